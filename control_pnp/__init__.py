@@ -1,0 +1,54 @@
+"""Plug-and-play decentralized tube MPC for python-control."""
+
+from ._api.baselines import CentralizedMPC, CouplingBlindMPC
+from ._api.certificate import Certificate
+from ._api.controller import PnPController
+from ._api.loading import load
+from ._api.local import Plan, TubeMPC
+from ._api.plant import PnPDecomposition
+from ._api.response import Response, plot_responses
+from ._api.tube import Tube
+from ._base.errors import (
+    DesignError,
+    InfeasibleError,
+    ModelError,
+    PnPError,
+    PnPWarning,
+    SolverError,
+)
+from ._base.polytope import Polytope
+from ._local.settings import Terminal
+from ._model.link import Link
+from ._model.subsystem import Subsystem
+from ._simulation.violations import Violation
+
+# isort: split
+from . import examples  # built from the names above
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CentralizedMPC",
+    "Certificate",
+    "CouplingBlindMPC",
+    "DesignError",
+    "InfeasibleError",
+    "Link",
+    "ModelError",
+    "Plan",
+    "PnPController",
+    "PnPDecomposition",
+    "PnPError",
+    "PnPWarning",
+    "Polytope",
+    "Response",
+    "SolverError",
+    "Subsystem",
+    "Terminal",
+    "Tube",
+    "TubeMPC",
+    "Violation",
+    "examples",
+    "load",
+    "plot_responses",
+]

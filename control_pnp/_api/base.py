@@ -1,0 +1,187 @@
+"""What all network controllers have in common."""
+
+import threading
+from collections.abc import Collection, Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import control as ct
+import numpy as np
+
+from .._base.arrays import Array
+from .._base.errors import ModelError
+from .._local.settings import Settings
+from .._model.network import Network
+from .._network.policy import Policy
+from .._network.stacked import Stacked
+from .._simulation.cost import average_cost
+from .._simulation.iosystem import controller_system, warn_recovered
+from .._simulation.run import Loop, Switch, simulate
+from .response import Response
+
+if TYPE_CHECKING:
+    from .plant import PnPDecomposition
+
+
+class Plant:
+    """What controllers need of a `PnPDecomposition`, which in turn makes controllers."""
+
+    _network: Network
+
+    @classmethod
+    def _of(cls, network: Network) -> Self:
+        plant = cls.__new__(cls)
+        plant._network = network
+        return plant
+
+
+def network_of(plant: Any) -> Network:
+    if not isinstance(plant, Plant):
+        raise ModelError(
+            f"Expected a PnPDecomposition, not {type(plant).__name__}. Wrap it in one."
+        )
+    return plant._network
+
+
+class Caller:
+    """Calls a policy sample after sample, and carries its integral action between them."""
+
+    _offsets: Array | None = None
+    _memory_lock = threading.Lock()
+
+    @property
+    def _policy(self) -> Policy:
+        raise NotImplementedError
+
+    def _step(self, x: Array, d: Array, r: Array, deaf: Collection[str] = ()) -> Array:
+        policy = self._policy
+        if policy.has_memory:
+            with self._memory_lock:
+                outcome = policy.step(x, d, r, self._learnt(), deaf=deaf)
+                self._offsets = outcome.offsets
+        else:
+            outcome = policy.step(x, d, r, np.zeros(len(r)), deaf=deaf)
+        if outcome.recovered:
+            warn_recovered(outcome.recovered, stacklevel=3)
+        return outcome.input
+
+    def _learnt(self) -> Array:
+        count = len(self._policy.ports.references)
+        return np.zeros(count) if self._offsets is None else self._offsets
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is cached, which includes solver workspaces."""
+        cached = (
+            k for k in vars(self) if isinstance(getattr(type(self), k, None), cached_property)
+        )
+        return {key: vars(self)[key] for key in vars(self).keys() - set(cached)}
+
+
+class NetworkController(Caller):
+    """A controller of a whole plant."""
+
+    def __init__(self, plant: "PnPDecomposition") -> None:
+        self._plant, self._network = plant, network_of(plant)
+
+    @property
+    def plant(self) -> "PnPDecomposition":
+        """The sampled plant that this controls."""
+        return self._plant
+
+    @property
+    def _settings(self) -> Mapping[str, Settings]:
+        raise NotImplementedError
+
+    @cached_property
+    def _stacked(self) -> Stacked:
+        return Stacked(self._network, self._settings)
+
+    @property
+    def _loop(self) -> Loop:
+        return Loop(self._network, self._policy, lambda: self._stacked.scale[: self._stacked.n])
+
+    @property
+    def reference_labels(self) -> list[str]:
+        """The tracked states, in the order that `references` takes them."""
+        return list(self._policy.ports.references.labels)
+
+    @property
+    def measured_labels(self) -> list[str]:
+        """The measured disturbances, in the order that a call takes them."""
+        return list(self._network.measured.labels)
+
+    def iosystem(
+        self, name: str | None = None, *, references: bool = False
+    ) -> ct.NonlinearIOSystem:
+        """The controller as a discrete-time block that `control.interconnect` wires by name.
+
+        Its inputs are the plant's states and measured disturbances, and its outputs the plant's
+        inputs. Its own states start at zero: a count of recoveries, and any integral action.
+
+        Parameters
+        ----------
+        name : str, optional
+            The block's name.
+        references : bool
+            Add an input ``<state>_ref`` for each tracked state. Without them, tracked states are
+            held at their operating values.
+
+        Examples
+        --------
+        >>> plant = pnp.examples.two_trucks().sample(0.1)
+        >>> block = plant.design(Q=10, R=1, horizon=25).iosystem()
+        >>> loop = ct.interconnect([plant.to_statespace(), block], inplist=[], outlist=["p2"])
+        >>> ct.input_output_response(loop, [0, 0.1], 0, [0, 0, 3, 0]).outputs.round(2).tolist()
+        [[3.0, 2.9]]
+        """
+        return controller_system(self._policy, name or "controller", references)
+
+    def average_cost(
+        self, response: ct.TimeResponseData, disturbances: Any = None, references: Any = None
+    ) -> float:
+        """The report's eta: the mean over the samples of ``e'Qe + v'Rv``, with these weights.
+
+        `e` and `v` are the distances of state and input from the network's steady state for the
+        present measured disturbances and references.
+
+        Parameters
+        ----------
+        response : TimeResponseData
+            From any controller or from python-control, with the plant's states and inputs among
+            its labelled signals.
+        disturbances, references : optional
+            As for `simulate`. By default, those that the response holds.
+
+        Examples
+        --------
+        >>> ctrl = pnp.examples.two_trucks().sample(0.1).design(Q=10, R=1, horizon=25)
+        >>> round(ctrl.average_cost(ctrl.simulate(10, [0, 0, 3, 0])))
+        9
+        """
+        run = response._run if isinstance(response, Response) else None
+        return average_cost(self._network, self._stacked, response, run, disturbances, references)
+
+    def _simulate(
+        self,
+        *signals: Any,
+        plant: Any,
+        progress: bool | None,
+        switches: Sequence[Switch] = (),
+        missing: Any = None,
+    ) -> Response:
+        run = simulate(
+            self._loop, *signals, plant=plant, switches=switches, missing=missing, progress=progress
+        )
+        failure, run.failure = run.failure, None
+        response = Response(run, self._title, complete=failure is None)
+        if run.recovered:
+            warn_recovered(list(run.recovered), stacklevel=3)
+        if failure:
+            failure.response = response
+            failure.add_note(f"At t = {run.time[-1]:g}. The run so far is in .response.")
+            raise failure
+        return response
+
+    @property
+    def _title(self) -> str:
+        raise NotImplementedError

@@ -1,0 +1,119 @@
+"""`CentralizedMPC` and `CouplingBlindMPC`: what to compare against."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+from .._base.arrays import Array
+from .._base.tables import counted
+from .._local.settings import Settings
+from .._model.network import Network
+from .._network.nominal import Centralized, CouplingBlind
+from .._network.options import Options, require_sampled
+from .._network.policy import Policy
+from .base import NetworkController
+from .plant import PnPDecomposition
+from .response import Response
+
+
+class _Yardstick(NetworkController):
+    _make: Callable[[Network, Mapping[str, Settings]], Policy]
+
+    def __init__(
+        self,
+        plant: PnPDecomposition,
+        Q: Any,
+        R: Any,
+        horizon: Any,
+        *,
+        terminal: Any = "lqr",
+        track: Any = None,
+    ) -> None:
+        super().__init__(plant)
+        require_sampled(self._network)
+        given = {"Q": Q, "R": R, "horizon": horizon, "terminal": terminal, "track": track}
+        self._options = Options().updated(self._network, given)
+        self._policy  # noqa: B018  (bad arguments should fail here, not at the first sample)
+
+    def __repr__(self) -> str:
+        size = counted(len(self._network.parts), "subsystem")
+        return f"<{type(self).__name__} of {size}, dt = {self._network.dt:g}>"
+
+    def __call__(self, x: Any, disturbances: Any = None, references: Any = None) -> Array:
+        """The network's input for one sample."""
+        return self._step(*self._policy.ports.read(x, disturbances, references))
+
+    def simulate(
+        self,
+        timepts: Any,
+        initial_state: Any = None,
+        disturbances: Any = None,
+        references: Any = None,
+        *,
+        plant: Any = None,
+        progress: bool | None = None,
+    ) -> Response:
+        """Run the closed loop, as `PnPController.simulate` does."""
+        signals = timepts, initial_state, disturbances, references
+        return self._simulate(*signals, plant=plant, progress=progress)
+
+    @cached_property
+    def _settings(self) -> dict[str, Settings]:
+        return {name: self._options.settings(self._network, name) for name in self._network.parts}
+
+    @cached_property
+    def _policy(self) -> Policy:
+        return self._make(self._network, self._settings)
+
+
+class CentralizedMPC(_Yardstick):
+    """Ordinary MPC of the whole network, as one sparse problem.
+
+    It is called, simulated and wired like a `PnPController`. It has no tube, so it ignores
+    unmeasured disturbances.
+
+    Parameters
+    ----------
+    plant : PnPDecomposition
+        The sampled plant.
+    Q, R, horizon, track
+        As for `PnPDecomposition.design`, with one horizon for all.
+    terminal : "lqr" or "zero"
+        "lqr" needs dense matrices, and is refused above 256 states.
+
+    Examples
+    --------
+    >>> plant = pnp.examples.two_trucks().sample(0.1)
+    >>> pnp.CentralizedMPC(plant, Q=10, R=1, horizon=25)([0, 0, 3, 0]).round(2)
+    array([-0.01, -0.79])
+    """
+
+    _make, _title = Centralized, "centralized MPC"
+
+
+class CouplingBlindMPC(_Yardstick):
+    """Ordinary MPC of each subsystem, ignoring its couplings. It guarantees nothing.
+
+    This is the report's counter-example. It is called, simulated and wired like a
+    `PnPController`.
+
+    Parameters
+    ----------
+    plant : PnPDecomposition
+        The sampled plant.
+    Q, R, horizon, track
+        As for `PnPDecomposition.design`.
+    terminal : "lqr" or "zero"
+        The report uses "zero".
+
+    Examples
+    --------
+    >>> plant = pnp.examples.mass_array(1, 2, masses=7.975).sample(0.2)
+    >>> blind = pnp.CouplingBlindMPC(plant, Q=10, R=1, horizon=20, terminal="zero")
+    >>> blind.simulate(0.2, [1.5, 0.8, 0, 0, 1.5, 0, 0, 0]).violations[0].limit
+    'x_0_0 <= 1.5'
+    """
+
+    _make, _title = CouplingBlind, "coupling-blind MPC"

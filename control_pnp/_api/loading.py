@@ -1,0 +1,32 @@
+"""`load`."""
+
+from os import PathLike
+
+from .. import _storage
+from .controller import PnPController
+from .local import TubeMPC
+from .plant import PnPDecomposition
+
+
+def load(path: str | PathLike[str]) -> PnPController | TubeMPC:
+    """Read a controller that ``save`` wrote, by this or any earlier release.
+
+    Nothing is designed again, and no code in the file is run.
+
+    Raises
+    ------
+    ModelError
+        If the file is truncated, damaged, of another kind, or from a newer release.
+
+    Examples
+    --------
+    >>> ctrl = pnp.examples.two_trucks().sample(0.1).design(Q=10, R=1, horizon=25)
+    >>> ctrl.save("trucks.pnp")
+    >>> pnp.load("trucks.pnp")([0, 0, 3, 0]).round(3)
+    array([ 0.   , -0.767])
+    """
+    content = _storage.read(path)
+    if not isinstance(content, _storage.SavedNetwork):
+        return TubeMPC(content)
+    plant = PnPDecomposition._of(content.designs.network)
+    return PnPController(content.designs, plant, content.distributed)

@@ -1,0 +1,313 @@
+"""`TubeMPC`, and the `Plan` that it makes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from os import PathLike
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from .. import _storage
+from .._base.arrays import Array, as_array, as_vector, listed
+from .._base.errors import ModelError
+from .._base.polytope import Polytope, shifted
+from .._base.tables import Table, Tabulated, table
+from .._local.certificate import margins
+from .._local.data import Group
+from .._network.stepper import Member, Stepper, local_ports
+from .._plots.phase import plot_phase
+from .._simulation.iosystem import controller_system, warn_recovered
+from .base import Caller
+from .certificate import Certificate
+from .response import Response
+from .tube import Tube
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """What a local controller decides at one sample, in absolute units.
+
+    Examples
+    --------
+    >>> ctrl = pnp.examples.two_trucks().sample(0.1).design(Q=10, R=1, horizon=25)
+    >>> plan = ctrl["truck2"].plan([3, 0])
+    >>> plan.states.shape, plan.inputs.shape
+    ((2, 26), (1, 25))
+    """
+
+    input: Array
+    """The input to apply: the first nominal one plus the tube's."""
+    states: Array
+    """The predicted nominal states, by time. The true ones stay within the tube around them."""
+    inputs: Array
+    """The predicted nominal inputs, by time."""
+    target_state: Array
+    """The steady state aimed for."""
+    target_input: Array
+    """The input that holds it."""
+    reachable: bool
+    """False if that is only the nearest admissible steady state to the references."""
+    recovered: bool
+    """True if the state was infeasible, and the plan only steers it back."""
+
+
+class TubeMPC(Tabulated, Caller):
+    """One subsystem's controller. It runs alone, and comes from ``ctrl[name]`` or `load`.
+
+    Call it as ``local(x, disturbances=None, references=None, *, predecessors=None)`` to get its
+    input; see `plan` for the arguments. Vectors are in the order of the subsystem's own labels.
+
+    Examples
+    --------
+    >>> ctrl = pnp.examples.two_trucks().sample(0.1).design(Q=10, R=1, horizon=25)
+    >>> ctrl["truck2"]([3, 0]).round(3)
+    array([-0.767])
+    >>> ctrl.distributed()["truck1"]([0, 0], predecessors={"truck2": [3, 0]}).round(3)
+    array([-0.012])
+    """
+
+    def __init__(self, member: Member) -> None:
+        self._member = member
+
+    @cached_property
+    def _policy(self) -> Stepper:
+        return Stepper(local_ports(self._member), [self._member])
+
+    def __call__(
+        self,
+        x: Any,
+        disturbances: Any = None,
+        references: Any = None,
+        *,
+        predecessors: Mapping[str, Any] | None = None,
+    ) -> Array:
+        """The input for one sample."""
+        return self._step(*self._read(x, disturbances, references, predecessors))
+
+    def plan(
+        self,
+        x: Any,
+        disturbances: Any = None,
+        references: Any = None,
+        *,
+        predecessors: Mapping[str, Any] | None = None,
+    ) -> Plan:
+        """The input, with the trajectory predicted and the target. Integral action does not move.
+
+        Parameters
+        ----------
+        x : array_like
+            The subsystem's state.
+        disturbances : array_like or dict, optional
+            Those in `measured_labels`. At their operating values by default.
+        references : array_like or dict, optional
+            For the states in `reference_labels`. Their operating values by default.
+        predecessors : dict, optional
+            For a distributed controller, their states by name. If any is absent, None or NaN,
+            this sample uses the decentralized law, and the guarantee holds all the same.
+
+        Examples
+        --------
+        >>> ctrl = pnp.examples.two_trucks().sample(0.1).design(10, 1, 25, track=[0])
+        >>> ctrl["truck1"].plan([0, 0], references=9).reachable
+        False
+        """
+        x, d, r, deaf = self._read(x, disturbances, references, predecessors)
+        decision = self._policy.plan(x, d, r - self._learnt(), deaf)
+        if decision.recovered:
+            warn_recovered([self.name], stacklevel=2)
+        target = np.split(decision.target, [decision.states.shape[1]])
+        paths = decision.states.T, decision.inputs.T
+        return Plan(
+            decision.input, *paths, target[0], target[1], decision.reachable, decision.recovered
+        )
+
+    def is_feasible(self, x: Any, disturbances: Any = None) -> bool:
+        """Whether `x` is in the feasible region.
+
+        Examples
+        --------
+        >>> local = pnp.examples.two_trucks().sample(0.1).design(10, 1, 25)["truck1"]
+        >>> local.is_feasible([4, 0]), local.is_feasible([4.5, 2])
+        (True, False)
+        """
+        x, d, _, _ = self._read(x, disturbances, None, None)
+        return not self._policy.infeasible(x, d, explain=False)
+
+    def reset(self) -> None:
+        """Forget what integral action has learnt from calls so far."""
+        self._offsets = None
+
+    @property
+    def name(self) -> str:
+        """The subsystem's name."""
+        return self._member.law.data.name
+
+    @property
+    def horizon(self) -> int:
+        """The number of samples predicted."""
+        return self._member.law.data.settings.horizon
+
+    @property
+    def measured_labels(self) -> list[str]:
+        """The measured disturbances that act on this subsystem."""
+        return list(self._member.law.data.measured_labels)
+
+    @property
+    def reference_labels(self) -> list[str]:
+        """The tracked states."""
+        return list(self._policy.ports.references.labels)
+
+    @cached_property
+    def tube(self) -> Tube:
+        """The tube around the nominal trajectory."""
+        return Tube(self._member.law)
+
+    @property
+    def tightened_states(self) -> Polytope:
+        """The limits on the nominal state: those on the state, less the tube."""
+        law = self._member.law
+        return _tightened(law.data.states, law.design.bounds[: len(law.model.state_rows)])
+
+    @property
+    def tightened_inputs(self) -> Polytope:
+        """The limits on the nominal input: those on the input, less what the tube needs."""
+        law = self._member.law
+        return _tightened(law.data.inputs, law.design.bounds[len(law.model.state_rows) :])
+
+    @property
+    def terminal_set(self) -> Polytope:
+        """Where the nominal trajectory must end, when the target is the operating point."""
+        law, final = self._member.law, self._member.law.design.terminal_set
+        return shifted(
+            Polytope(final.rows / law.model.state_scale, final.bounds), law.data.states.operating
+        )
+
+    def iosystem(
+        self, name: str | None = None, *, references: bool = False
+    ) -> ct.NonlinearIOSystem:
+        """This controller as a block, like `PnPController.iosystem`.
+
+        A distributed controller's block also reads its predecessors' states.
+
+        Examples
+        --------
+        >>> ctrl = pnp.examples.two_trucks().sample(0.1).design(Q=10, R=1, horizon=25)
+        >>> ctrl.distributed()["truck2"].iosystem().input_labels
+        ['p2', 'v2', 'p1', 'v1']
+        """
+        return controller_system(self._policy, name or f"{self.name}_controller", references)
+
+    def verify(self) -> Certificate:
+        """Check this design again, like `PnPController.verify`."""
+        law = self._member.law
+        return Certificate({self.name: margins(law.design, law.data)})
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write this controller alone to a file that `load` reads."""
+        _storage.write(path, self._member)
+
+    def plot_phase(
+        self,
+        path: Response | Any = None,
+        *,
+        states: Any = None,
+        disturbances: Any = None,
+        references: Any = None,
+        ax: Any = None,
+    ) -> ct.ControlPlot:
+        """Draw the limits, the tightened and terminal sets, the tube and the feasible region.
+
+        With more than two states, the sets are projected.
+
+        Parameters
+        ----------
+        path : Response or array_like, optional
+            A state, whose nominal path is drawn with the tube along it; or a response, for which
+            the true path is drawn too.
+        states : pair of str or int, optional
+            The two states on the axes. The first two by default.
+        disturbances, references : optional
+            As for `plan`. By default, those at the start of the response.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Examples
+        --------
+        >>> ctrl = pnp.examples.two_trucks().sample(0.1).design(Q=10, R=1, horizon=25)
+        >>> cplt = ctrl["truck2"].plot_phase(ctrl.simulate(5, [0, 0, 3, 0]))
+        """
+        ports, true = self._policy.ports, None
+        if isinstance(path, Response):
+            run, own = path._run, self._member.law.data.states.labels
+            if any(label not in run.states.signals.position for label in own):
+                raise ModelError(f"The response has no subsystem {self.name!r}. Give one that has.")
+            true = run.states.values[run.states.signals.find(own)]
+            present = np.flatnonzero(np.isfinite(true[0]))
+            true, path = true[:, present], true[:, present[0]]
+            d, r = (
+                {
+                    k: trace.values[trace.signals.position[k], present[0]]
+                    for k in own.labels
+                    if k in trace.signals.position
+                }
+                or None
+                for trace, own in (
+                    (run.disturbances, ports.measured),
+                    (run.references, ports.references),
+                )
+            )
+            disturbances = d if disturbances is None else disturbances
+            references = r if references is None else references
+        start = self._member.law.data.states.operating if path is None else path
+        x, d, r, deaf = self._read(start, disturbances, references, None)
+        return plot_phase(
+            self._member.law, self._policy.plan(x, d, r, deaf), path is not None, true, states, ax
+        )
+
+    def _read(
+        self, x: Any, disturbances: Any, references: Any, predecessors: Any
+    ) -> tuple[Array, Array, Array, list[str]]:
+        ports, deaf = self._policy.ports, []
+        if predecessors is not None or self._member.hears:
+            x, deaf = ports.without_gaps(self._with_messages(x, predecessors))
+        return (*ports.read(x, disturbances, references), deaf)
+
+    def _with_messages(self, x: Any, predecessors: Any) -> Array:
+        if not self._member.distributed:
+            raise ModelError(
+                f"{self.name!r} is decentralized and takes no predecessors. Use "
+                f"ctrl.distributed()[{self.name!r}]."
+            )
+        if not isinstance(predecessors, Mapping | None):
+            raise ModelError(
+                f"predecessors must be a dict of {listed(self._member.hears)} to states."
+            )
+        states = self._policy.ports.states
+        vector = np.full(len(states), np.nan)
+        for key, value in {**(predecessors or {}), self.name: x}.items():
+            if str(key) not in states.of:
+                raise ModelError(
+                    f"{key!r} is no predecessor of {self.name!r}. Use {listed(self._member.hears)}."
+                )
+            if value is not None:
+                places, what = states.of[str(key)], f"The state of {key!r}"
+                array = as_array(value, what, finite=False)
+                if array.shape != places.shape and not np.isnan(array).all():
+                    array = as_vector(array, what, [states.labels[i] for i in places])
+                vector[places] = array if array.shape == places.shape else np.nan
+        return vector
+
+    def _table(self) -> Table:
+        mode = "distributed" if self._member.distributed else "decentralized"
+        title = f"TubeMPC of {self.name!r}: {mode}, horizon {self.horizon}, {self.tube.steps} tube steps"
+        shares = list(self.tube.shares.items())
+        return table(
+            title, ["limit", "tube's share"], shares, lambda s: [s[0], f"{100 * s[1]:.1f} %"]
+        )
+
+
+def _tightened(group: Group, bounds: Array) -> Polytope:
+    return shifted(Polytope(group.limits.A, group.limits.b * bounds), group.operating)

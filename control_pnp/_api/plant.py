@@ -1,0 +1,352 @@
+"""`PnPDecomposition`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import control as ct
+
+from .._base.arrays import as_list, as_positive
+from .._base.errors import DesignError
+from .._base.tables import Table, Tabulated, cell, counted, table
+from .._model import editing
+from .._model.constrain import constrained
+from .._model.link import Link
+from .._model.network import build
+from .._model.splitting import split
+from .._model.subsystem import DISTURBANCES, INPUTS, STATES, Subsystem, predecessors
+from .._network.designs import designed
+from .._network.options import Options
+from .._plots.graph import plot_graph
+from .._simulation.iosystem import statespace
+from .base import Plant
+from .controller import PnPController
+
+
+class PnPDecomposition(Tabulated, Plant):
+    """A plant split into coupled subsystems.
+
+    It is a value: each method returns a new object. ``plant[name]`` is a `Subsystem`,
+    ``len(plant)`` counts them, and iterating gives their names.
+
+    Parameters
+    ----------
+    sys : StateSpace, InterconnectedSystem or NonlinearIOSystem
+        The plant, in continuous or discrete time. All its states must be measured.
+    states, inputs, disturbances : dict or list of int, optional
+        For each subsystem's name, labels or indices of `sys`; or a list of block sizes. The
+        states default to the blocks of an `InterconnectedSystem`, and else to one subsystem.
+        Inputs default to the subsystem that they drive. `disturbances` are the inputs of `sys`
+        that are not controlled, and may be a plain list of labels.
+    operating_point : OperatingPoint or tuple, optional
+        ``(x, u)``, with `u` over all inputs of `sys`. A nonlinear `sys` is linearized there, and
+        a linear one is read as the model of deviations from it. Limits, controllers and
+        responses are then in absolute units.
+
+    Raises
+    ------
+    ModelError
+        If a signal is unknown, left out or assigned twice, if the time base is ambiguous, or if
+        the operating point is no equilibrium.
+
+    Examples
+    --------
+    >>> sys = ct.ss([[-1, 0.2], [0.1, -2]], np.eye(2), np.eye(2), 0)
+    >>> plant = pnp.PnPDecomposition(sys, states={"a": [0], "b": [1]})
+    >>> plant["a"].couplings
+    {'b': array([[0.2]])}
+    """
+
+    def __init__(
+        self,
+        sys: Any,
+        states: Any = None,
+        inputs: Any = None,
+        *,
+        disturbances: Any = None,
+        operating_point: Any = None,
+    ) -> None:
+        self._network = split(sys, states, inputs, disturbances, operating_point)
+
+    @classmethod
+    def from_subsystems(
+        cls, *subsystems: Subsystem | Iterable[Subsystem], links: Link | Iterable[Link] = ()
+    ) -> PnPDecomposition:
+        """Build a plant from its parts, without forming any matrix of the network's size.
+
+        Parameters
+        ----------
+        *subsystems : Subsystem or list of Subsystem
+            Their order is that of the network's signals.
+        links : list of Link, optional
+            Connections that also change their ends' own dynamics.
+
+        Examples
+        --------
+        >>> a = pnp.Subsystem("a", -1, 1, couplings={"b": 0.2})
+        >>> plant = pnp.PnPDecomposition.from_subsystems([a, pnp.Subsystem("b", -2, 1)])
+        >>> plant.successors("b")
+        ['a']
+        """
+        parts = [part for given in subsystems for part in as_list(given)]
+        return cls._of(build(parts, as_list(links)))
+
+    def __getitem__(self, name: str) -> Subsystem:
+        return editing.detached(self._network[name])
+
+    def __len__(self) -> int:
+        return len(self._network.parts)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._network.parts)
+
+    @property
+    def names(self) -> list[str]:
+        """The subsystems' names."""
+        return list(self._network.parts)
+
+    @property
+    def dt(self) -> float:
+        """The sampling time, or 0 in continuous time."""
+        return self._network.dt
+
+    @property
+    def state_labels(self) -> list[str]:
+        """The order of the network's state vector."""
+        return list(self._network.signals[STATES].labels)
+
+    @property
+    def input_labels(self) -> list[str]:
+        """The order of the network's controlled inputs."""
+        return list(self._network.signals[INPUTS].labels)
+
+    @property
+    def disturbance_labels(self) -> list[str]:
+        """The order of the network's disturbances, measured or not."""
+        return list(self._network.signals[DISTURBANCES].labels)
+
+    def predecessors(self, name: str) -> list[str]:
+        """The subsystems whose states, inputs or disturbances act on `name`.
+
+        Examples
+        --------
+        >>> pnp.examples.power_network(1).predecessors("area2")
+        ['area1', 'area3']
+        """
+        return predecessors(self._network[name])
+
+    def successors(self, name: str) -> list[str]:
+        """The subsystems that `name` acts on.
+
+        Examples
+        --------
+        >>> pnp.examples.power_network(2).successors("area5")
+        ['area2', 'area4']
+        """
+        return list(self._network.successors.get(self._network.known(name), ()))
+
+    def constrain(
+        self, states: Any = None, inputs: Any = None, disturbances: Any = None
+    ) -> PnPDecomposition:
+        """Set limits, in absolute units. They replace earlier limits on the same subsystems.
+
+        Parameters
+        ----------
+        states, inputs, disturbances : set or dict, optional
+            One set for each subsystem alike, one over the network's signals, or a dict by
+            subsystem name. A set is ``(lower, upper)``, where scalars broadcast and ``inf`` or
+            None means no limit; a `Polytope`; a linear constraint from `control.optimal` or
+            `scipy.optimize`; or a list of these. A disturbance with limits is unmeasured and
+            goes into the tube. One without is measured, and is fed to the controller.
+
+        Examples
+        --------
+        >>> plant = pnp.examples.two_trucks().constrain(inputs={"truck1": (-1, 2)})
+        >>> plant["truck1"].input_limits
+        Polytope(A=[[1.0], [-1.0]], b=[2.0, 1.0])
+        """
+        return self._of(constrained(self._network, (states, inputs, disturbances)))
+
+    def sample(self, Ts: float) -> PnPDecomposition:
+        """Discretize each subsystem exactly, holding its inputs and its neighbours over a sample.
+
+        The continuous model is remembered, for simulations and for plugging in.
+
+        Examples
+        --------
+        >>> pnp.examples.two_trucks().sample(0.1).dt
+        0.1
+        """
+        return self._of(self._network.sampled(as_positive(Ts, "Ts")))
+
+    def to_statespace(self, name: str | None = None) -> ct.StateSpace:
+        """The network as one dense system whose outputs are its states.
+
+        Its inputs are the controlled ones and the disturbances. With an operating point, this
+        is the model of *deviations* from it, while controllers work in absolute units: wire
+        those to the original system instead.
+
+        Examples
+        --------
+        >>> pnp.examples.two_trucks().to_statespace().output_labels
+        ['p1', 'v1', 'p2', 'v2']
+        """
+        return statespace(self._network, name)
+
+    def plug_in(
+        self,
+        subsystem: Subsystem | Link | Iterable[Subsystem] | None = None,
+        links: Link | Iterable[Link] = (),
+        *,
+        successors: Mapping[str, Any] | None = None,
+    ) -> PnPDecomposition:
+        """The plant with more in it. The arguments are those of `PnPController.plug_in`.
+
+        Examples
+        --------
+        >>> plant = pnp.examples.power_network(1)
+        >>> len(plant.plug_in(pnp.examples.power_area(5), pnp.examples.tie_line(4, 5)))
+        5
+        """
+        return self._of(editing.plugged(self._network, subsystem, links, successors)[0])
+
+    def unplug(self, name: str | Link | tuple[str, str]) -> PnPDecomposition:
+        """The plant without a subsystem, or without the links between a pair of them.
+
+        Examples
+        --------
+        >>> pnp.examples.power_network(2).unplug("area4").names
+        ['area1', 'area2', 'area3', 'area5']
+        """
+        return self._of(editing.unplugged(self._network, name)[0])
+
+    def design(
+        self,
+        Q: Any,
+        R: Any,
+        horizon: Any,
+        *,
+        terminal: Any = "lqr",
+        track: Any = None,
+        offset_free: Any = False,
+        on_infeasible: Any = "raise",
+        tube: Any = "shaped",
+        tube_Q: Any = None,
+        tube_R: Any = None,
+        tube_share: Any = None,
+        tube_steps: Any = None,
+        omega: Any = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> PnPController:
+        """Design a tube MPC controller for each subsystem, from local data alone.
+
+        Every argument but the last two is one value for all, or a dict by subsystem name.
+
+        Parameters
+        ----------
+        Q, R : float, diagonal or matrix
+            The stage cost ``x'Qx + u'Ru``. `Q` may be semidefinite.
+        horizon : int
+            The number of samples predicted.
+        terminal : "lqr", "zero" or Terminal
+            The Riccati cost with its largest invariant set, the target alone, or your own.
+        track : list, optional
+            The states held at their reference, by label or by index within the subsystem.
+        offset_free : bool
+            Add integral action to the tracked states.
+        on_infeasible : "raise" or "recover"
+            Outside the feasible region, raise `InfeasibleError`, or warn and steer back.
+        tube : "shaped", "smallest" or "report"
+            The tube of least cost, the one that takes the least share of the limits, or the
+            report's form: one vertex list, and the least alpha.
+        tube_Q, tube_R : float, diagonal or matrix, optional
+            The cost that shapes the tube, and so the control inside it. `Q` and `R` by default.
+        tube_share : float, optional
+            The most that the tube may take of any limit. By default 0.9, or as little more as
+            a tube needs to exist.
+        tube_steps : int, optional
+            The report's ``k``. Searched by default.
+        omega : float, optional
+            The margin around the coupling, relative to each state's range. Chosen by default.
+        n_jobs : int, optional
+            Processes to design with, as in `joblib`, whose configured back end is used.
+        progress : bool, optional
+            Show a progress bar. By default, for long designs in terminals and notebooks.
+
+        Raises
+        ------
+        DesignError
+            Naming every subsystem that has no controller, and why.
+
+        Examples
+        --------
+        >>> ctrl = pnp.examples.two_trucks().sample(0.1).design(Q=10, R=1, horizon=25)
+        >>> ctrl([0, 0, 3, 0]).round(3)
+        array([ 0.   , -0.767])
+        """
+        given = {
+            "Q": Q,
+            "R": R,
+            "horizon": horizon,
+            "terminal": terminal,
+            "track": track,
+            "offset_free": offset_free,
+            "on_infeasible": on_infeasible,
+            "tube": tube,
+            "tube_Q": tube_Q,
+            "tube_R": tube_R,
+            "tube_share": tube_share,
+            "tube_steps": tube_steps,
+            "omega": omega,
+        }
+        network = self._network
+        options = Options().updated(network, given)
+        designs = designed(network, options, {}, network.parts, n_jobs=n_jobs, progress=progress)
+        return PnPController(designs, self)
+
+    def plot_graph(
+        self,
+        failed: DesignError | Iterable[str] = (),
+        *,
+        positions: Mapping[str, Any] | None = None,
+        ax: Any = None,
+    ) -> ct.ControlPlot:
+        """Draw who acts on whom, and how strongly.
+
+        Parameters
+        ----------
+        failed : DesignError or list of str, optional
+            Subsystems to mark as failed.
+        positions : dict, optional
+            ``(x, y)`` by subsystem name. By default they follow from the graph.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Examples
+        --------
+        >>> cplt = pnp.examples.power_network(2).plot_graph()
+        """
+        names = failed.subsystems if isinstance(failed, DesignError) else as_list(failed)
+        return plot_graph(self._network, {"design failed": names}, positions, ax)
+
+    def _table(self) -> Table:
+        def row(name: str) -> list[str]:
+            part = self._network[name]
+            limits = len(part.state_limits.b), len(part.input_limits.b)
+            return [
+                name,
+                cell(part.state_labels),
+                cell(part.input_labels),
+                cell(part.disturbance_labels),
+                "{} + {}".format(*limits),
+                f"yes, index {part.controllability_index}" if part.is_controllable else "no",
+                cell(predecessors(part)),
+            ]
+
+        time = f"dt = {self.dt:g}" if self.dt else "continuous time"
+        header = "subsystem states inputs disturbances limits controllable predecessors".split()
+        return table(
+            f"PnPDecomposition: {counted(len(self), 'subsystem')}, {time}", header, self.names, row
+        )

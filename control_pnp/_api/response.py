@@ -1,0 +1,163 @@
+"""`Response`, and plotting several of them."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from .._base.arrays import as_list
+from .._base.errors import ModelError
+from .._base.tables import Table, Tabulated, cell, counted, table
+from .._plots.responses import plot_runs
+from .._simulation.run import Run, Trace
+
+
+class Response(Tabulated, ct.TimeResponseData):
+    """A closed-loop run: a `control.TimeResponseData` that also says what went wrong.
+
+    ``states`` and ``outputs`` are the plant's states and ``inputs`` the applied inputs, as
+    signals by time. All can be indexed by label. A subsystem's signals are NaN while it is not
+    plugged in. Responses come from ``simulate``.
+
+    Attributes
+    ----------
+    disturbances, references : NamedSignal
+        What drove the run. References go under the labels of the tracked states.
+    violations : list of Violation
+        Each limit that was exceeded at a time point, those on disturbances included.
+    recovered : dict
+        For each subsystem that was outside its feasible region, the times of those samples.
+    unreachable : dict
+        For each subsystem that aimed for the nearest admissible steady state instead of its
+        reference, the times of those samples.
+
+    Examples
+    --------
+    >>> ctrl = pnp.examples.two_trucks().sample(0.1).design(Q=10, R=1, horizon=25)
+    >>> response = ctrl.simulate(10, [0, 0, 3, 0])
+    >>> print(response)
+    Response of decentralized tube MPC: 101 time points, no limit exceeded
+    >>> bool(abs(response.states["p2"][-1]) < 1e-3)
+    True
+    """
+
+    def __init__(self, run: Run, title: str, *, complete: bool) -> None:
+        has_inputs = len(run.inputs.signals) > 0
+        self._run = run
+        self.violations = run.violations
+        self.disturbances, self.references = _named(run.disturbances), _named(run.references)
+        self.recovered = {name: np.array(times) for name, times in run.recovered.items()}
+        self.unreachable = {name: np.array(times) for name, times in run.unreachable.items()}
+        super().__init__(
+            run.time,
+            run.states.values,
+            run.states.values,
+            run.inputs.values if has_inputs else None,
+            issiso=False,
+            output_labels=run.states.signals.labels,
+            state_labels=run.states.signals.labels,
+            input_labels=run.inputs.signals.labels if has_inputs else None,
+            sysname=title,
+            title=f"Response of {title}",
+            success=complete,
+            message=self._verdict(complete),
+        )
+
+    def plot(
+        self,
+        subsystems: str | Iterable[str] | None = None,
+        *,
+        signals: Iterable[str] | None = None,
+        plot_inputs: bool = True,
+        ax: Any = None,
+        title: str | None = None,
+        **style: Any,
+    ) -> ct.ControlPlot:
+        """Plot states and inputs by subsystem, with their limits and references.
+
+        The arguments are those of `plot_responses`. For python-control's own layout, pass the
+        response to `control.time_response_plot`.
+
+        Examples
+        --------
+        >>> ctrl = pnp.examples.two_trucks().sample(0.1).design(Q=10, R=1, horizon=25)
+        >>> ctrl.simulate(5, [0, 0, 3, 0]).plot().axes.shape
+        (3, 2)
+        """
+        options = {"signals": signals, "plot_inputs": plot_inputs, "ax": ax}
+        title = self.title if title is None else title
+        return plot_responses([self], subsystems, title=title, **options, **style)
+
+    def _verdict(self, complete: bool) -> str:
+        notes = [
+            f"{counted(len(self.violations), 'limit')} exceeded"
+            if self.violations
+            else "no limit exceeded"
+        ]
+        if self.recovered:
+            notes.append(f"recovery in {cell(list(self.recovered))}")
+        if self.unreachable:
+            notes.append(f"unreachable references in {cell(list(self.unreachable))}")
+        return ", ".join(notes + ["stopped at an infeasible state"] * (not complete))
+
+    def _table(self) -> Table:
+        title = f"{self.title}: {counted(len(self.time), 'time point')}, {self.message}"
+        header = ["subsystem", "limit", "by up to", "at t", "time points"]
+        return table(
+            title,
+            header * bool(self.violations),
+            self.violations,
+            lambda v: [v.subsystem, v.limit, f"{v.excess:.3g}", f"{v.time:g}", str(v.points)],
+        )
+
+
+def _named(trace: Trace) -> ct.NamedSignal:
+    return ct.NamedSignal(trace.values, trace.signals.labels, None)
+
+
+def plot_responses(
+    responses: Iterable[Response] | Mapping[str, Response],
+    subsystems: str | Iterable[str] | None = None,
+    *,
+    signals: Iterable[str] | None = None,
+    plot_inputs: bool = True,
+    ax: Any = None,
+    title: str | None = None,
+    **style: Any,
+) -> ct.ControlPlot:
+    """Overlay the responses of several controllers.
+
+    Each subsystem gets a column, and each of its states and inputs a row. More than six
+    subsystems share one column.
+
+    Parameters
+    ----------
+    responses : list or dict of Response
+        The keys of a dict go into the legend.
+    subsystems : list of str, optional
+        Those to show. All by default.
+    signals : list of str, optional
+        The labels of the states and inputs to show. All by default.
+    plot_inputs : bool
+        Whether to show inputs.
+    ax : array of matplotlib.axes.Axes, optional
+        Where to draw, such as the ``axes`` of an earlier plot.
+    title : str, optional
+        The figure's title.
+    **style
+        Line properties, such as ``color`` or ``label``.
+
+    Examples
+    --------
+    >>> ctrl = pnp.examples.two_trucks().sample(0.1).design(Q=10, R=1, horizon=25)
+    >>> runs = [c.simulate(5, [0, 0, 3, 0]) for c in (ctrl, ctrl.distributed())]
+    >>> cplt = pnp.plot_responses(runs, "truck1")
+    """
+    given = [responses] if isinstance(responses, Response) else responses
+    items = list(given.values() if isinstance(given, Mapping) else given)
+    if not items or not all(isinstance(item, Response) for item in items):
+        raise ModelError("Give a list or a dict of the responses that simulate returns.")
+    labels = list(given) if isinstance(given, Mapping) else [item.sysname for item in items]
+    runs = [(str(label), item._run) for label, item in zip(labels, items, strict=True)]
+    return plot_runs(runs, as_list(subsystems), as_list(signals), plot_inputs, ax, title, style)

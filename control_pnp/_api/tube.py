@@ -1,0 +1,76 @@
+"""`Tube`."""
+
+from typing import Any
+
+import numpy as np
+
+from .._base.arrays import Array, as_vector
+from .._local.law import LocalLaw
+
+
+class Tube:
+    """The set ``Z`` that holds a subsystem's distance from its nominal trajectory.
+
+    It is a sum of many small pieces, and is never formed. Vectors are in the plant's units.
+    Tubes come from ``ctrl[name].tube``.
+
+    Examples
+    --------
+    >>> tube = pnp.examples.two_trucks().sample(0.1).design(10, 1, 25)["truck1"].tube
+    >>> round(tube.support([0, 1]), 2)
+    0.24
+    >>> tube.gauge([0.01, 0]) < 1
+    True
+    """
+
+    def __init__(self, law: LocalLaw) -> None:
+        self._law = law
+
+    def __repr__(self) -> str:
+        name = self._law.data.name
+        return f"<Tube of {name!r}: {self.steps} steps, alpha {self.alpha:.2g}, omega {self.omega:.2g}>"
+
+    @property
+    def alpha(self) -> float:
+        """How much of one sample's coupling is left after `steps` samples."""
+        return self._law.design.tube.alpha
+
+    @property
+    def steps(self) -> int:
+        """The report's ``k``."""
+        return self._law.design.tube.steps
+
+    @property
+    def omega(self) -> float:
+        """The margin around the coupling, relative to each state's range."""
+        return self._law.design.tube.pieces.omega
+
+    @property
+    def shares(self) -> dict[str, float]:
+        """For each state and input limit, the fraction of its room that the tube takes."""
+        model = self._law.model
+        taken = self._law.design.tube.support(model.state_rows, model.input_rows)
+        return {model.limit(row)[0]: float(share) for row, share in enumerate(taken)}
+
+    def support(self, direction: Any) -> float:
+        """The greatest value of ``direction @ z`` over the tube."""
+        model = self._law.model
+        row = self._read(direction, "direction") * model.state_scale
+        return float(self._law.design.tube.support(row[None], np.zeros((0, model.B.shape[1])))[0])
+
+    def gauge(self, z: Any) -> float:
+        """The least ``mu`` with `z` in ``mu Z``."""
+        with self._law.solving():
+            return float(self._law.invariance.decentralized.gauge(self._error(z)))
+
+    def feedback(self, z: Any) -> Array:
+        """The invariance law: the input that keeps an error `z` in the tube."""
+        with self._law.solving():
+            return self._law.invariance(self._error(z))[1] * self._law.model.input_scale
+
+    def _error(self, z: Any) -> Array:
+        return self._read(z, "z") / self._law.model.state_scale
+
+    def _read(self, value: Any, what: str) -> Array:
+        data = self._law.data
+        return as_vector(value, f"Subsystem {data.name!r}: {what}", data.states.labels)

@@ -1,0 +1,1 @@
+"""Sets, solvers, errors and tolerances."""

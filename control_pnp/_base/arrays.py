@@ -1,0 +1,136 @@
+"""Turning what users pass into checked, read-only float arrays."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from . import tolerances as tol
+from .errors import ModelError
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.intp]
+
+
+def frozen(array: Any) -> Array:
+    """A read-only copy."""
+    result = np.array(array, dtype=float, order="C")
+    result.setflags(write=False)
+    return result
+
+
+def as_array(value: Any, what: str, *, finite: bool = True) -> Array:
+    """A float copy of `value`; with `finite`, NaN and inf are refused."""
+    try:
+        raw = np.asarray(value.toarray() if sparse.issparse(value) else value)
+        if value is None or raw.dtype.kind in "cUS":
+            raise TypeError
+        array = np.array(raw, dtype=float)
+    except (TypeError, ValueError):
+        raise ModelError(f"{what} must be an array of real numbers, not {value!r:.80}.") from None
+    if finite and not np.isfinite(array).all():
+        raise ModelError(f"{what} contains NaN or inf. Give finite numbers.")
+    return array
+
+
+def as_matrix(value: Any, what: str, rows: int | None = None, columns: int | None = None) -> Array:
+    """A read-only matrix. A flat list is a column if it has `rows` entries, else a row."""
+    array = as_array(value, what)
+    if array.size == 0 and rows is not None and array.shape[:1] != (rows,):
+        array = np.zeros((rows, 0))
+    elif array.ndim < 2:
+        is_column = array.size == rows and columns in (None, 1)
+        array = array.reshape((-1, 1) if is_column else (1, -1))
+    if array.ndim != 2 or rows not in (None, len(array)) or columns not in (None, array.shape[1]):
+        wanted = ", ".join("any" if size is None else str(size) for size in (rows, columns))
+        raise ModelError(f"{what} has shape {array.shape}. Give a matrix of shape ({wanted}).")
+    array.setflags(write=False)
+    return array
+
+
+def as_vector(value: Any, what: str, labels: Sequence[str], *, finite: bool = True) -> Array:
+    """One number for each label; a scalar stands for all of them."""
+    array = as_array(value, what, finite=False)
+    if array.ndim == 0:
+        array = np.full(len(labels), array)
+    if array.size != len(labels) or (array.ndim > 1 and array.size not in array.shape):
+        raise ModelError(
+            f"{what} has shape {array.shape}. Give {len(labels)} numbers, for {listed(labels)}."
+        )
+    array = array.ravel()
+    good = np.isfinite(array) if finite else ~np.isnan(array)
+    if not good.all():
+        bad = int(np.argmin(good))
+        raise ModelError(f"{what}: {labels[bad]!r} is {array[bad]}. Give a number.")
+    return array
+
+
+def as_weight(value: Any, what: str, labels: Sequence[str], *, definite: bool) -> Array:
+    """A symmetric positive (semi)definite matrix from a scalar, a diagonal or a matrix."""
+    size = len(labels)
+    array = as_array(value, what)
+    if size == 0:
+        return frozen(np.zeros((0, 0)))
+    if array.shape != (size, size):
+        array = np.diag(as_vector(array, what, labels))
+    diagonal = np.diag(array)
+    # A unit diagonal makes the tests below blind to units.
+    root = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+    unit = array / np.outer(root, root)
+    if np.abs(unit - unit.T).max() > tol.OPTIMALITY:
+        raise ModelError(f"{what} is not symmetric. Give (W + W.T) / 2.")
+    least = np.linalg.eigvalsh(unit)[0]
+    if (diagonal < 0).any() or least < (tol.ROUND_OFF if definite else -tol.OPTIMALITY):
+        kind = "definite" if definite else "semidefinite"
+        raise ModelError(
+            f"{what} is not positive {kind}. Raise the weight of "
+            f"{labels[int(np.argmin(np.diag(unit)))]!r}, or shrink the off-diagonal entries."
+        )
+    return frozen((array + array.T) / 2)
+
+
+def as_count(value: Any, what: str, most: float = np.inf) -> int:
+    """A whole number from 1 to `most`."""
+    number = as_positive(value, what)
+    if not number.is_integer():
+        raise ModelError(f"{what} must be a whole number, not {value!r}.")
+    if number > most:
+        raise ModelError(f"{what} is {value}, and the limit is {most}. Give a smaller one.")
+    return int(number)
+
+
+def as_positive(value: Any, what: str) -> float:
+    """A finite number above zero."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value[()]
+    if isinstance(value, np.float32):
+        value = float(str(value))  # 0.1 as typed, not 0.10000000149
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise ModelError(f"{what} must be a positive number, not {value!r:.80}.")
+    if not 0 < float(value) < np.inf:
+        raise ModelError(f"{what} must be a positive number, not {value}.")
+    return float(value)
+
+
+def as_choice(value: Any, what: str, choices: Sequence[str]) -> str:
+    """One of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise ModelError(f"{what} is {value!r:.80}. Choose from {listed(choices)}.")
+    return value
+
+
+def listed(names: Any, most: int = 8) -> str:
+    """Names for a message, shortened."""
+    names = list(names)
+    text = ", ".join(map(repr, names[:most])) or "none"
+    return text + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def as_list(value: Any) -> list[Any]:
+    """A list from several items, a single one, or None."""
+    if value is None:
+        return []
+    return [value] if isinstance(value, str) or not np.iterable(value) else list(value)

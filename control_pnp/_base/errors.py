@@ -1,0 +1,124 @@
+"""The exception family."""
+
+from collections.abc import Mapping
+from typing import Any
+
+_MOST_REASONS_SHOWN = 8
+
+
+class PnPError(Exception):
+    """Base of every error that this package raises.
+
+    Examples
+    --------
+    >>> issubclass(pnp.DesignError, pnp.PnPError)
+    True
+    """
+
+
+class ModelError(PnPError, ValueError):
+    """An argument or a file is not valid. The message names the remedy.
+
+    Examples
+    --------
+    >>> pnp.examples.two_trucks().design(Q=10, R=1, horizon=25)
+    Traceback (most recent call last):
+    control_pnp.ModelError: The plant is in continuous time. Call .sample(Ts) first.
+    """
+
+
+class SolverError(PnPError):
+    """No solver gave an answer that passed the residual checks, so no input is returned.
+
+    Examples
+    --------
+    >>> issubclass(pnp.SolverError, pnp.PnPError)
+    True
+    """
+
+
+class _SubsystemsError(PnPError):
+    """An error with one reason for each subsystem at fault."""
+
+    _headline = ""
+
+    def __init__(self, reasons: Mapping[str, str]) -> None:
+        super().__init__(dict(reasons))
+        self.reasons = dict(reasons)
+        self.subsystems = list(reasons)
+
+    def __str__(self) -> str:
+        shown, rest = self.subsystems[:_MOST_REASONS_SHOWN], self.subsystems[_MOST_REASONS_SHOWN:]
+        lines = [self._headline, *(f"- {name!r}: {self.reasons[name]}" for name in shown)]
+        if rest:
+            lines.append(f"- also {', '.join(map(repr, rest))}; see .reasons.")
+        return "\n".join(lines)
+
+
+class DesignError(_SubsystemsError):
+    """No controller with the guarantees was found.
+
+    Attributes
+    ----------
+    subsystems : list of str
+        Every subsystem whose design failed.
+    reasons : dict
+        For each of them, what is short and what to change.
+
+    Examples
+    --------
+    >>> weak = pnp.examples.two_trucks().constrain(inputs=(-0.01, 0.01)).sample(0.1)
+    >>> try:
+    ...     weak.design(Q=10, R=1, horizon=25)
+    ... except pnp.DesignError as error:
+    ...     print(error.subsystems)
+    ['truck1', 'truck2']
+    """
+
+    _headline = "No controller could be designed."
+
+
+class InfeasibleError(_SubsystemsError):
+    """A state lies outside the feasible region. The controller stays usable.
+
+    Attributes
+    ----------
+    subsystems : list of str
+        Every subsystem whose problem is infeasible.
+    reasons : dict
+        For each of them, the limit at fault, or that the horizon is too short.
+    response : Response or None
+        From ``simulate``, the run up to and including the infeasible state.
+
+    Examples
+    --------
+    >>> ctrl = pnp.examples.two_trucks().sample(0.1).design(Q=10, R=1, horizon=25)
+    >>> try:
+    ...     ctrl([0, 0, 5, 0])
+    ... except pnp.InfeasibleError as error:
+    ...     print(error.reasons["truck2"])
+    p2 is 5, outside its limit p2 <= 4.5.
+    """
+
+    _headline = "The state is outside the feasible region."
+    response: Any = None
+
+
+class PnPWarning(UserWarning):
+    """The guarantees do not cover what is happening, as when a controller recovers.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", pnp.PnPWarning)
+    """
+
+
+class Refusal(Exception):
+    """Why one local design or solve has no answer; the caller adds whose it is."""
+
+
+# Tracebacks should show the name that users import.
+for _public in (PnPError, ModelError, SolverError, DesignError, InfeasibleError, PnPWarning):
+    _public.__module__ = "control_pnp"

@@ -1,0 +1,163 @@
+"""Minkowski sums of convex hulls.
+
+A hull is an array with one point in each row, and always includes the origin. A list of hulls
+stands for their Minkowski sum, which is never formed unless `vertex_list` is asked for it.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from . import tolerances as tol
+from .arrays import Array, Indices
+from .errors import ModelError, Refusal, SolverError
+from .lp import LinearProgram
+from .polytope import Polytope, generators, supports
+
+_FEW_VERTICES = 24
+
+
+class Unlimited(Exception):
+    """The image of a polytope is unbounded, through the coordinate in ``args[0]``."""
+
+
+def image(matrix: Array, polytope: Polytope, *, exact: bool) -> list[Array]:
+    """Hulls whose sum contains ``matrix @ polytope``, for a polytope around the origin.
+
+    A box gives one segment for each coordinate that `matrix` reads. The sum is the image
+    itself, except that a polytope with too many vertices is replaced by its bounding box.
+    `exact` raises that threshold from a few vertices to the size limit.
+    """
+    hulls = []
+    for columns in _independent_blocks(polytope.A):
+        part = matrix[:, columns]
+        if not part.any():
+            continue
+        rows = polytope.A[:, columns].any(axis=1)
+        A, b = polytope.A[rows][:, columns], polytope.b[rows]
+        if len(columns) == 1:
+            ends = b / A[:, 0]
+            above, below = ends[A[:, 0] > 0], ends[A[:, 0] < 0]
+            if not (len(above) and len(below)):
+                raise Unlimited(columns[0])
+            hulls.append(np.array([[above.min()], [below.max()]]) * part.T)
+        else:
+            hulls += _general_image(part, Polytope(A, b), columns, exact)
+    return [hull for hull in hulls if hull.any()]
+
+
+def _independent_blocks(A: Array) -> Iterator[Indices]:
+    """Groups of coordinates that no row ties to another group."""
+    block = np.arange(A.shape[1])
+    for row in A[np.count_nonzero(A, axis=1) > 1]:
+        joined = block[row != 0]
+        block[np.isin(block, joined)] = joined.min()
+    for label in dict.fromkeys(block.tolist()):
+        yield np.flatnonzero(block == label)
+
+
+def _general_image(matrix: Array, block: Polytope, columns: Indices, exact: bool) -> list[Array]:
+    size = len(columns)
+    high, low = supports(block, np.eye(size)), -supports(block, -np.eye(size))
+    open_ended = matrix.any(axis=0) & np.isinf(high - low)
+    if open_ended.any():
+        if np.isinf(supports(block, np.vstack([matrix, -matrix]))).any():
+            raise Unlimited(columns[np.argmax(open_ended)])
+        exact = True  # bounded, but with no bounding box to fall back on
+    row = matrix[np.argmax(np.abs(matrix).max(axis=1))]
+    along = matrix[:, np.argmax(np.abs(row))] / row[np.argmax(np.abs(row))]
+    if np.allclose(matrix, np.outer(along, row), rtol=tol.ROUND_OFF, atol=0):
+        return [np.outer(supports(block, np.array([row, -row])) * [1, -1], along)]
+    most = tol.MOST_VERTICES if exact else _FEW_VERTICES
+    try:
+        return [extreme(generators(block)[0] @ matrix.T, most)]
+    except (ModelError, SolverError, Refusal) as error:
+        if open_ended.any():
+            raise Refusal(f"a predecessor's limits are too intricate: {error}") from None
+    read = np.flatnonzero(matrix.any(axis=0))
+    return [np.outer([high[i], low[i]], matrix[:, i]) for i in read]
+
+
+def extreme(points: Array, most: int) -> Array:
+    """The points that the hull needs; refuses if there are more than `most`."""
+    size = np.abs(points).max(axis=0)
+    unit = points / np.where(size > 0, size, 1.0)
+    _, first = np.unique(np.round(unit / tol.ROUND_OFF), axis=0, return_index=True)
+    candidates = np.sort(first)
+    # A point is needed if some direction takes it above one while the others stay below.
+    program = LinearProgram(unit[candidates], -np.inf, 1.0)
+    keep = []
+    for row, index in enumerate(candidates):
+        program.set_rows(range(row, row + 1), [-np.inf], [2.0])
+        if program.support(unit[index]) > 1 + tol.SOLVER:
+            program.set_rows(range(row, row + 1), [-np.inf], [1.0])
+            keep.append(index)
+        if len(keep) > most:
+            raise Refusal(
+                f"one vertex list would have more than {most} vertices, which is the limit. "
+                "Use tube='shaped' or 'smallest', which need no such list."
+            )
+    return points[keep]
+
+
+def vertex_list(hulls: Sequence[Array]) -> Array:
+    """The sum as one hull."""
+    total = np.zeros((0, hulls[0].shape[1]))
+    for hull in hulls:
+        sums = (total[:, None] + hull).reshape(-1, hull.shape[1])
+        total = extreme(np.vstack([sums, total, hull]), tol.MOST_VERTICES)
+    return total
+
+
+def membership(sizes: Sequence[int]) -> sparse.csr_array:
+    """The matrix with a one where a point (row) belongs to a hull (column)."""
+    return sparse.eye_array(len(sizes), format="csr")[np.repeat(np.arange(len(sizes)), sizes)]
+
+
+class Containment(NamedTuple):
+    """Linear conditions for ``sum(inner) <= t * sum(outer)``, over variables ``y >= 0``.
+
+    Each inner hull gets a fraction of each outer hull, and each of its points is made up
+    from those fractions. This suffices always, and is also necessary for one inner hull.
+    """
+
+    points: sparse.sparray  # points @ y: the inner points, each divided by its hull's size
+    fractions: sparse.sparray  # fractions @ y <= 0
+    totals: sparse.sparray  # totals @ y <= t
+
+
+def containment(counts: Sequence[int], sizes: Array, outer: Sequence[Array]) -> Containment:
+    """The conditions for inner hulls with `counts` points and magnitudes `sizes`."""
+    outer_sizes = np.array([np.abs(hull).max() for hull in outer])
+    unit = np.vstack([hull / size for hull, size in zip(outer, outer_sizes, strict=True)])
+    each_point = sparse.eye_array(sum(counts))
+    sums = sparse.kron(each_point, membership([len(hull) for hull in outer]).T)
+    given = sparse.kron(membership(counts), sparse.eye_array(len(outer)))
+    points = sparse.kron(each_point, sparse.csr_array(unit.T))
+    totals = sparse.kron(sizes[None], sparse.diags_array(1 / outer_sizes))
+    return Containment(
+        sparse.hstack([points, sparse.csr_array((points.shape[0], given.shape[1]))]),
+        sparse.hstack([sums, -given]),
+        sparse.hstack([sparse.csr_array((len(outer), sums.shape[1])), totals]),
+    )
+
+
+def least_scale(inner: Sequence[Array], outer: Sequence[Array]) -> float:
+    """The least `t` for which ``sum(inner) <= t * sum(outer)`` can be shown."""
+    inner = [hull for hull in inner if hull.any()]
+    outer = [hull for hull in outer if hull.any()]
+    if not (inner and outer):
+        return np.inf if inner else 0.0
+    sizes = np.array([np.abs(hull).max() for hull in inner])
+    unit = np.vstack([hull / size for hull, size in zip(inner, sizes, strict=True)]).ravel()
+    # Solved for the inner sum blown up to the outer's size, so that t is far from round-off.
+    ratio = max(np.abs(hull).max() for hull in outer) / sizes.max()
+    rows = containment([len(hull) for hull in inner], sizes * ratio, outer)
+    A = sparse.block_array(
+        [[rows.points, None], [rows.fractions, None], [rows.totals, -np.ones((len(outer), 1))]]
+    )
+    rest = np.zeros(A.shape[0] - len(unit))
+    program = LinearProgram(A, np.append(unit, rest - np.inf), np.append(unit, rest), low=0.0)
+    return -program.support(-np.eye(1, A.shape[1], A.shape[1] - 1)[0]) / ratio

@@ -1,0 +1,100 @@
+"""Linear programs, on kept HiGHS models."""
+
+from typing import Any
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from . import tolerances as tol
+from .arrays import Array
+from .errors import SolverError
+
+_STATUS = highspy.HighsModelStatus
+_LARGE = 3000  # rows, above which the interior-point method is the faster one
+
+
+class Unbounded(Exception):
+    """The objective has no finite optimum."""
+
+
+class LinearProgram:
+    """The set ``low <= x <= high``, ``lower <= A x <= upper``, to optimize over many times."""
+
+    def __init__(
+        self, A: Any, lower: Any, upper: Any, low: Any = -np.inf, high: Any = np.inf
+    ) -> None:
+        size = A.shape[1]
+        self._columns = np.arange(size, dtype=np.int32)
+        self._highs = highspy.Highs()
+        self._large = A.shape[0] > _LARGE
+        self._set(
+            output_flag=False,
+            primal_feasibility_tolerance=10 * tol.SOLVER,
+            dual_feasibility_tolerance=10 * tol.SOLVER,
+            small_matrix_value=tol.ROUND_OFF,
+        )
+        self._use(interior=self._large)
+        self._highs.addVars(size, np.full(size, low, float), np.full(size, high, float))
+        self.add_rows(A, lower, upper)
+
+    def add_rows(self, A: Any, lower: Any, upper: Any) -> None:
+        count = A.shape[0]
+        if sparse.issparse(A):
+            A = A.tocsr()
+            starts, columns, values = A.indptr[:-1], A.indices, A.data
+        else:
+            rows, columns = np.nonzero(A)
+            starts, values = np.searchsorted(rows, np.arange(count)), A[rows, columns]
+        bounds = np.full(count, lower, float), np.full(count, upper, float)
+        status = self._highs.addRows(
+            count, *bounds, len(values), starts.astype(np.int32), columns.astype(np.int32), values
+        )
+        if status == highspy.HighsStatus.kError:
+            raise SolverError("HiGHS refused a linear program. Check the model for huge entries.")
+
+    def set_rows(self, rows: range, lower: Any, upper: Any) -> None:
+        for row, low, high in zip(rows, lower, upper, strict=True):
+            self._highs.changeRowBounds(row, low, high)
+
+    def minimize(self, cost: Array) -> Array | None:
+        """A minimizer, or None if the set is empty."""
+        return np.array(self._highs.getSolution().col_value) if self._run(cost) else None
+
+    def support(self, direction: Array) -> float:
+        """The greatest ``direction @ x``: inf if unbounded, -inf if the set is empty."""
+        size = np.abs(direction).max(initial=0.0) or 1.0
+        try:
+            feasible = self._run(direction / -size)
+        except Unbounded:
+            return np.inf
+        return -size * self._highs.getObjectiveValue() if feasible else -np.inf
+
+    def prices(self) -> Array:
+        """How much each row held back the last optimum."""
+        return np.abs(self._highs.getSolution().row_dual)
+
+    def _set(self, **options: Any) -> None:
+        for option, value in options.items():
+            self._highs.setOptionValue(option, value)
+
+    def _use(self, *, interior: bool) -> None:
+        self._set(solver="ipm" if interior else "simplex", presolve="on" if interior else "off")
+
+    def _run(self, cost: Array) -> bool:
+        highs = self._highs
+        highs.changeColsCost(len(cost), self._columns, cost)
+        for attempt in range(3):
+            highs.setOptionValue("time_limit", highs.getRunTime() + tol.LP_SECONDS)
+            highs.run()
+            status = highs.getModelStatus()
+            if status in (_STATUS.kOptimal, _STATUS.kInfeasible):
+                return status == _STATUS.kOptimal
+            if status == _STATUS.kUnbounded:
+                raise Unbounded
+            if status == _STATUS.kTimeLimit:
+                break
+            # Start afresh: first with the simplex method, then with the other.
+            highs.clearSolver()
+            self._use(interior=attempt == 1)
+        raise SolverError(f"HiGHS ended with: {highs.modelStatusToString(status)}.")

@@ -1,0 +1,166 @@
+"""Polyhedra given by inequalities."""
+
+from collections.abc import Sequence
+from math import comb
+from typing import Any
+
+import cdd
+import numpy as np
+
+from . import tolerances as tol
+from .arrays import Array, as_array, as_matrix, as_vector, frozen
+from .errors import ModelError, SolverError
+from .lp import LinearProgram
+
+
+class Polytope:
+    """The set of all `x` with ``A @ x <= b``. It may be unbounded.
+
+    Parameters
+    ----------
+    A : array_like
+        One row for each inequality.
+    b : array_like
+        One bound for each row; ``inf`` is allowed.
+
+    Attributes
+    ----------
+    A, b : ndarray
+        Read-only copies of the arguments.
+
+    Examples
+    --------
+    >>> triangle = pnp.Polytope([[1, 1], [-1, 0], [0, -1]], [1, 1, 1])
+    >>> triangle.contains([0, 0.5])
+    True
+    >>> round(triangle.support([1, 0]), 9)
+    2.0
+    >>> len(triangle.vertices())
+    3
+    """
+
+    def __init__(self, A: Any, b: Any) -> None:
+        bounds = as_array(b, "Polytope: b", finite=False).ravel()
+        if np.isnan(bounds).any():
+            raise ModelError("Polytope: b contains NaN. Give numbers, or inf for no limit.")
+        self.b = frozen(bounds)
+        self.A = as_matrix(A, "Polytope: A", rows=len(bounds))
+
+    def __repr__(self) -> str:
+        return f"Polytope(A={self.A.tolist()}, b={self.b.tolist()})"
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Polytope)
+            and np.array_equal(self.A, other.A)
+            and np.array_equal(self.b, other.b)
+        )
+
+    def contains(self, x: Any) -> bool:
+        """Whether `x` is in the set, up to round-off."""
+        x = self._vector(x, "x")
+        slack = tol.VIOLATION * (np.abs(self.A) @ np.abs(x))
+        return bool((self.A @ x <= self.b + slack).all())
+
+    def support(self, direction: Any) -> float:
+        """The greatest value of ``direction @ x`` over the set, possibly ``inf``."""
+        return float(supports(self, self._vector(direction, "direction")[None])[0])
+
+    def vertices(self) -> Array:
+        """The vertices of a bounded set, one in each row."""
+        points, rays = generators(self)
+        if len(rays):
+            raise ModelError("The polytope is unbounded, so it has no vertex list. Add limits.")
+        return points
+
+    def _vector(self, value: Any, what: str) -> Array:
+        return as_vector(value, what, [f"x[{i}]" for i in range(self.A.shape[1])])
+
+
+def everything(size: int) -> Polytope:
+    return Polytope(np.zeros((0, size)), [])
+
+
+def shifted(polytope: Polytope, offset: Array) -> Polytope:
+    """The set moved by `offset`."""
+    return Polytope(polytope.A, polytope.b + polytope.A @ offset) if offset.any() else polytope
+
+
+def intercepts(A: Array, b: Array) -> Array:
+    """For each axis, the distance from the origin to the nearest row that crosses it, or inf."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        distances = np.abs(b[:, None] / A)
+    return np.where(distances > 0, distances, np.inf).min(axis=0, initial=np.inf)
+
+
+def _normalized(polytope: Polytope) -> tuple[Array, Array, Array]:
+    """Rows of unit size, for ``x / scale``."""
+    keep = polytope.b < np.inf
+    A, b = polytope.A[keep], polytope.b[keep]
+    scale = intercepts(A, b)
+    scale[np.isinf(scale)] = 1.0
+    size = np.abs(A * scale).max(axis=1, initial=0.0)
+    size[size == 0] = 1.0
+    return A * scale / size[:, None], b / size, scale
+
+
+def supports(polytope: Polytope, directions: Array) -> Array:
+    """The support function along each row of `directions`."""
+    A, b, scale = _normalized(polytope)
+    program = LinearProgram(A, -np.inf, b)
+    return np.array([program.support(direction * scale) for direction in directions])
+
+
+def generators(polytope: Polytope) -> tuple[Array, Array]:
+    """Points and rays that span the set, from cdd, checked against linear programs."""
+    A, b, scale = _normalized(polytope)
+    count, size = A.shape
+    # McMullen's upper bound on the number of vertices.
+    most = sum(comb(max(count - (size + j + 1) // 2, 0), (size - j) // 2) for j in (0, 1))
+    if most > tol.MOST_ENUMERATED:
+        raise ModelError(
+            f"A polytope of {count} rows in {size} dimensions may have {most} vertices, and the "
+            f"limit is {tol.MOST_ENUMERATED}. Use fewer rows, or a box."
+        )
+    rows = np.vstack([np.eye(1, size + 1), np.column_stack([b, -A])])
+    try:
+        matrix = cdd.matrix_from_array(rows.tolist(), rep_type=cdd.RepType.INEQUALITY)
+        found = cdd.copy_generators(cdd.polyhedron_from_matrix(matrix))
+    except RuntimeError as error:
+        raise SolverError(f"cdd could not list a polytope's vertices: {error}") from None
+    table = np.array(found.array).reshape(-1, size + 1)
+    points = table[table[:, 0] != 0, 1:]
+    rays = np.vstack([table[table[:, 0] == 0, 1:], -table[sorted(found.lin_set), 1:]])
+    _check_generators(A, b, points, rays)
+    return points * scale, rays * scale
+
+
+def _check_generators(A: Array, b: Array, points: Array, rays: Array) -> None:
+    """cdd works in floats and can lose or invent vertices near degeneracy."""
+    mixtures = np.random.default_rng(0).exponential(size=(40, len(A))) ** 3
+    program = LinearProgram(A, -np.inf, b)
+    # Mixtures of rows are the directions in which the set is bounded.
+    for direction in np.vstack([A, mixtures @ A]):
+        claimed = (points @ direction).max(initial=-np.inf)
+        slack = tol.CERTIFICATE * np.abs(direction).sum()
+        true = program.support(direction)
+        if (
+            not np.isclose(claimed, true, tol.CERTIFICATE, slack)
+            or (rays @ direction > slack).any()
+        ):
+            raise SolverError("cdd's vertex list is wrong: the polytope is nearly degenerate.")
+
+
+def describe(row: Array, bound: float, labels: Sequence[str]) -> str:
+    """One inequality as an engineer would write it."""
+    used = np.flatnonzero(row)
+    if len(used) == 1:
+        i = used[0]
+        return f"{labels[i]} {'<=' if row[i] > 0 else '>='} {bound / row[i] + 0:.6g}"
+    terms = " + ".join(f"{row[i]:.4g} {labels[i]}" for i in used).replace("+ -", "- ")
+    return f"{terms} <= {bound:.6g}"
+
+
+def unit(row: Array) -> float:
+    """What `describe` divides the row by."""
+    return float(np.abs(row).max()) if np.count_nonzero(row) == 1 else 1.0

@@ -1,0 +1,24 @@
+"""Progress bars that appear only for long work that someone is watching."""
+
+import sys
+from typing import Any
+
+from tqdm import tqdm
+
+_PATIENCE = 1.0  # seconds
+
+
+def progress_bar(total: int, what: str, unit: str, show: bool | None) -> Any:
+    """A tqdm bar. With ``show=None`` it appears after a second, in terminals and notebooks."""
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    in_notebook = hasattr(shell, "kernel")
+    watched = in_notebook or (sys.stderr is not None and sys.stderr.isatty())
+    # The text bar also works in notebooks, and needs no widgets there.
+    return tqdm(
+        total=total,
+        desc=what,
+        unit=unit,
+        disable=not (watched if show is None else show),
+        delay=_PATIENCE if show is None else 0,
+        leave=show is True,
+    )

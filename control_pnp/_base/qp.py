@@ -1,0 +1,135 @@
+"""Quadratic programs. No answer leaves this file without passing the optimality conditions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import daqp
+import numpy as np
+import piqp
+from scipy import sparse
+
+from . import tolerances as tol
+from .arrays import Array
+from .errors import SolverError
+from .lp import LinearProgram
+
+_EQUALITY = 5  # DAQP's flag
+_DAQP_INFINITY = 1e30
+_MOST_ACTIVE_SET_VARIABLES = 700  # DAQP's cold start grows with the cube of this
+
+Answer = tuple[Array, Array]  # a point and its multipliers
+
+
+class QuadraticProgram:
+    """Minimize ``x'Hx / 2 + f'x`` subject to ``lower <= [x; A x] <= upper``.
+
+    A dense `A` goes to DAQP, which needs a positive definite `H`, and then to PIQP. A sparse
+    one goes to PIQP alone. Workspaces are kept, so the same rows must be equalities in every
+    solve, and two threads must not solve at once.
+    """
+
+    def __init__(self, H: Any, A: Any) -> None:
+        self._H, self._A = H, A
+        self._size = A.shape[1]
+        self._daqp: Any = None
+        self._piqp: Any = None
+
+    def replace_rows(self, A: Array) -> None:
+        self._A, self._piqp = A, None
+        if self._daqp is not None and self._daqp.update(A=A) < 0:
+            self._daqp = None
+
+    def solve(self, lower: Array, upper: Array, f: Array | None = None) -> Array | None:
+        """The minimizer, or None if no point meets the constraints."""
+        f = np.zeros(self._size) if f is None else f
+        attempts: list[Callable[[Array, Array, Array], Answer | None]] = [self._interior_point]
+        if not sparse.issparse(self._A):
+            small = self._size <= _MOST_ACTIVE_SET_VARIABLES
+            attempts.insert(0 if small else 1, self._active_set)
+            if small and self._daqp is not None:
+                attempts.insert(1, self._active_set)  # again, without the warm start
+        for number, attempt in enumerate(attempts):
+            answer = attempt(lower, upper, f)
+            if answer is not None and self._is_optimal(*answer, lower, upper, f):
+                return answer[0]
+            self._daqp = self._piqp = None
+            if number == 0 and self._is_empty(lower, upper):
+                return None
+        raise SolverError("Neither DAQP nor PIQP solved a feasible problem to tolerance.")
+
+    def estimate(self, lower: Array, upper: Array) -> Array:
+        """PIQP's answer as it is, for callers that repair and check it themselves."""
+        return self._interior_point(lower, upper, np.zeros(self._size))[0]
+
+    def _is_optimal(self, x: Array, prices: Array, lower: Array, upper: Array, f: Array) -> bool:
+        if not (np.isfinite(x).all() and np.isfinite(prices).all()):
+            return False
+        values = np.concatenate([x, self._A @ x])
+        excess = np.maximum(values - upper, lower - values)
+        if (excess > tol.RESIDUAL + tol.ROUND_OFF * np.abs(values).max()).any():
+            return False
+        curvature = self._H @ x
+        force = prices[: self._size] + self._A.T @ prices[self._size :]
+        size = max(1.0, np.abs(curvature).max(), np.abs(f).max())
+        if np.abs(curvature + f + force).max() > tol.OPTIMALITY * size:
+            return False
+        # A multiplier may push only from the bound that its row has reached.
+        slack = np.where(prices > 0, upper - values, values - lower)
+        gap = np.abs(prices) @ np.clip(slack - tol.RESIDUAL, 0, 1 + np.abs(values))
+        return bool(gap <= tol.OPTIMALITY * max(1.0, x @ curvature))
+
+    def _is_empty(self, lower: Array, upper: Array) -> bool:
+        """Whether the least worst violation, found by a linear program, is above zero."""
+        size, A = self._size, sparse.csr_array(self._A)
+        one = np.ones((A.shape[0], 1))
+        infinite = np.full(len(one), np.inf)
+        program = LinearProgram(
+            sparse.block_array([[A, -one], [A, one]]),
+            np.concatenate([-infinite, lower[size:]]),
+            np.concatenate([upper[size:], infinite]),
+            np.append(lower[:size], 0),
+            np.append(upper[:size], np.inf),
+        )
+        return -program.support(np.append(np.zeros(size), -1)) > tol.SOLVER
+
+    def _active_set(self, lower: Array, upper: Array, f: Array) -> Answer | None:
+        high, low = np.minimum(upper, _DAQP_INFINITY), np.maximum(lower, -_DAQP_INFINITY)
+        if self._daqp is None:
+            self._daqp = daqp.Model()
+            sense = np.where(lower == upper, _EQUALITY, 0).astype(np.intc)
+            flag, _ = self._daqp.setup(self._H, f, self._A, high, low, sense)
+            if flag >= 0:
+                self._daqp.settings = {"primal_tol": tol.SOLVER, "iter_limit": 20 * len(low) + 100}
+        else:
+            flag = self._daqp.update(f=f, bupper=high, blower=low)
+        if flag < 0:
+            return None
+        x, _, flag, info = self._daqp.solve()
+        return (np.array(x), np.array(info["lam"])) if flag > 0 else None
+
+    def _interior_point(self, lower: Array, upper: Array, f: Array) -> Answer:
+        size = self._size
+        low, high = lower[size:], upper[size:]
+        equal = low == high
+        bounded = ~equal & (np.isfinite(low) | np.isfinite(high))
+        vectors = {"c": f, "b": low[equal], "h_l": low[bounded], "h_u": high[bounded]}
+        vectors |= {"x_l": lower[:size], "x_u": upper[:size]}
+        if self._piqp is None:
+            self._piqp = piqp.SparseSolver()
+            settings = self._piqp.settings
+            settings.eps_abs = settings.eps_duality_gap_abs = 10 * tol.SOLVER
+            settings.eps_rel, settings.eps_duality_gap_rel = tol.ROUND_OFF, tol.SOLVER
+            rows = sparse.csr_matrix(self._A)
+            self._piqp.setup(
+                P=sparse.csc_matrix(self._H),
+                A=rows[equal].tocsc(),
+                G=rows[bounded].tocsc(),
+                **vectors,
+            )
+        else:
+            self._piqp.update(**vectors)
+        self._piqp.solve()
+        result = self._piqp.result
+        prices = np.zeros(len(low))
+        prices[equal], prices[bounded] = result.y, result.z_u - result.z_l
+        return np.array(result.x), np.concatenate([result.z_bu - result.z_bl, prices])

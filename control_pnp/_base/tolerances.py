@@ -1,0 +1,47 @@
+"""Every tolerance and size limit. All apply to numbers scaled so that limits are near one."""
+
+# Solvers
+SOLVER = 1e-10  # asked of a solver
+RESIDUAL = 1e-8  # accepted violation of a constraint
+OPTIMALITY = 1e-6  # accepted relative error in stationarity and complementarity
+ROUND_OFF = 1e-12  # below this, relative to its neighbours, a number is zero
+RANK = 1e-10
+
+# Model
+EQUILIBRIUM = 1e-6  # residual of an operating point, relative to the terms that make it up
+DERIVATIVE = 1e-7  # agreement of two difference quotients that ends the search for a step
+TIME = 1e-6  # times that differ by this fraction of a step are equal
+
+# Tube
+OMEGA = 1e-4  # the usual margin around the coupling set
+LEAST_OMEGA = 1e-5  # stays well above what RESIDUAL and TIE_BREAK can add up to
+OMEGA_SHARE = 5e-3  # omega shrinks until its part of the tube takes this share of a limit
+SHARE = 0.9  # of any limit, that a tube should take at most
+GREATEST_SHARE = 0.999  # the margin of the report's strict inequalities
+GREATEST_ALPHA = 0.999
+EXCESS_COST = 0.01  # over LQR, of steering a piece to zero in k steps: this chooses k
+STALL = 0.02  # the search for k ends when doubling it gains less than this
+
+# Local controller
+TIE_BREAK = 1e-6  # weight of the tube's coefficients in the on-line problems
+INPUT_BACKOFF = 1e-7  # keeps an accepted residual from pushing an input past its limit
+WEIGHT_FLOOR = 1e-7  # added to a semidefinite Q
+STEADY_SHARE = 0.99  # of the tightened limits, that a steady state may use
+REFERENCE = 1e-6  # a target this near its reference has reached it
+PRIORITY = 1e4  # weight of an aim that comes before the stage cost
+FAR = 1e3  # closes one-sided limits in the terminal set, which otherwise needs endless rows
+
+# Reports
+CERTIFICATE = 1e-7
+VIOLATION = 1e-9
+
+# Sizes
+MOST_HORIZON = 500
+MOST_STEPS = 512
+MOST_VERTICES = 256  # of one piece of the tube
+MOST_WEIGHTS = 6000  # vertices times steps: the tube's variables on line
+MOST_ENUMERATED = 50_000  # bound on a polytope's vertex count, beyond which cdd is not asked
+MOST_TERMINAL_STEPS = 3000
+MOST_PROBLEM_ENTRIES = 40_000_000  # of a local problem's dense constraint matrix
+MOST_DENSE_STATES = 256  # of a centralized Riccati equation
+LP_SECONDS = 60.0

@@ -1,0 +1,1 @@
+"""One subsystem's controller, designed from and run on local data alone."""

@@ -1,0 +1,167 @@
+"""The assumptions of Theorem 1, checked again from a design's stored numbers.
+
+Each check gives a margin, which must not be negative. None of them runs the design code.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._base import tolerances as tol
+from .._base.arrays import Array
+from .._base.errors import PnPError, Refusal
+from .._base.hulls import Unlimited, image, least_scale, vertex_list
+from .._base.lp import LinearProgram
+from .._base.polytope import supports
+from .._tube.pieces import Source
+from .data import LocalData, covers
+from .ingredients import LocalDesign
+from .scaling import Scaled
+
+
+def margins(design: LocalDesign, data: LocalData) -> dict[str, float]:
+    """The margins of `design` on the subsystem that `data` describes as it is now."""
+    model = Scaled(data, design.model.state_scale, design.model.input_scale)
+    found = {"model": 0.0 if covers(design.model.data, data) else -np.inf}
+    for name, check in CHECKS.items():
+        try:
+            with np.errstate(all="ignore"):
+                found[name] = float(check(design, model))
+        except (PnPError, Refusal, Unlimited, ValueError):  # numbers too damaged to work with
+            found[name] = -np.inf
+    return found
+
+
+def holds(check: str, margin: float) -> bool:
+    strict = check in ("coupling", "contraction", "room")
+    return margin > 0 if strict else margin >= -tol.CERTIFICATE
+
+
+def _coupling(design: LocalDesign, model: Scaled) -> float:
+    """``W`` plus half the margin lies in ``(1 - margin) Z0`` (Assumption 5)."""
+    pieces, n = design.tube.pieces, len(model.A)
+    hulls = pieces.hulls(design.tube.points[0])
+    box = [np.outer([0.5, -0.5], axis) * pieces.omega for axis in np.eye(n)]
+    scales = []
+    for known in (True, False):
+        outer = [
+            h for h, flag in zip(hulls, pieces.known[pieces.starts], strict=True) if flag == known
+        ]
+        sources = [source for source in model.sources if source.known == known]
+        scales.append(_scale_to_cover(sources, box if known else [], outer))
+    # What cannot be received has pieces of its own, which it may fill to the brim.
+    margin = 1 - scales[0] if scales[1] <= 1 + tol.CERTIFICATE else 1 - scales[1]
+    # Support functions straight from the limits would show a vertex that had gone missing.
+    directions = np.vstack([np.eye(n), -np.eye(n), model.state_rows])
+    spare = sum((hull @ directions.T).max(axis=0, initial=0.0) for hull in hulls)
+    for source in model.sources:
+        spare = spare - supports(source.limits, directions @ source.matrix)
+    return margin if np.min(spare) > 0 else min(margin, np.min(spare))
+
+
+def _scale_to_cover(sources: Sequence[Source], box: list[Array], outer: list[Array]) -> float:
+    scale = np.inf
+    for exact in (False, True):
+        inner = [hull for s in sources for hull in image(s.matrix, s.limits, exact=exact)] + box
+        scale = min(scale, least_scale(inner, outer))
+        if scale > 1 + tol.CERTIFICATE and exact and len(outer) == 1:
+            scale = least_scale([vertex_list(inner)], outer)
+        if scale <= 1 + tol.CERTIFICATE:
+            break
+    return scale
+
+
+def _dynamics(design: LocalDesign, model: Scaled) -> float:
+    """``z(s+1) = A z(s) + B u(s)`` for every point, relative to the size of its piece."""
+    tube = design.tube
+    residual = tube.points[1:] - tube.points[:-1] @ model.A.T - tube.inputs @ model.B.T
+    return -(np.abs(residual).max(axis=(0, 2)) / tube.pieces.sizes).max()
+
+
+def _contraction(design: LocalDesign, model: Scaled) -> float:
+    """``Z_k`` lies in ``alpha Z_0``, and the margin is ``1 - alpha``."""
+    tube = design.tube
+    first, last = (tube.pieces.hulls(tube.points[step]) for step in (0, -1))
+    excess = least_scale(last, first) - tube.alpha
+    return 1 - tube.alpha if excess <= tol.CERTIFICATE and tube.alpha >= 0 else -abs(excess)
+
+
+def _tightening(design: LocalDesign, model: Scaled) -> float:
+    """The tightened sets plus the tube lie within the limits."""
+    tube = design.tube
+    paths = np.concatenate([tube.points[:-1], tube.inputs], axis=2)
+    taken = sum(
+        (hull @ model.rows.T).max(axis=0, initial=0.0)
+        for points in paths
+        for hull in tube.pieces.hulls(points)
+    )
+    return np.min(1 - taken / (1 - tube.alpha) - design.bounds, initial=1.0)
+
+
+def _room(design: LocalDesign, model: Scaled) -> float:
+    """The tightened sets keep the origin in their interior (Assumption 3)."""
+    return design.bounds.min(initial=1.0)
+
+
+def _over_terminal_set(design: LocalDesign, model: Scaled, rows: Array, bounds: Array) -> float:
+    """The least slack of rows over ``(e, s)``, for all errors and admissible steady states."""
+    final, n = design.terminal_set, len(model.A)
+    steady = np.where(model.data.moves, np.inf, 0.0)
+    reach = np.append(np.full(n, np.inf), np.full(model.rows.shape[1], steady))
+    program = LinearProgram(
+        np.vstack([np.hstack([final.rows, final.steady]), np.pad(model.rows, [(0, 0), (n, 0)])]),
+        -np.inf,
+        np.append(final.bounds, tol.STEADY_SHARE * design.bounds),
+        -reach,
+        reach,
+    )
+    reached = np.array([program.support(row) for row in rows])
+    if (final.bounds < 0).any() or np.isneginf(reached).any():  # the target is not in the set
+        return -np.inf
+    return np.min(bounds - reached, initial=1.0)
+
+
+def _invariance(design: LocalDesign, model: Scaled) -> float:
+    """The terminal law keeps the terminal set (Assumption 4 (ii))."""
+    final, closed = design.terminal_set, model.A + model.B @ design.terminal_K
+    rows = np.hstack([final.rows @ closed, final.steady])
+    return _over_terminal_set(design, model, rows, final.bounds)
+
+
+def _admissible(design: LocalDesign, model: Scaled) -> float:
+    """There, states and inputs are within the tightened limits (Assumption 4 (ii), (iii))."""
+    outputs = model.rows @ np.vstack([np.eye(len(model.A)), design.terminal_K])
+    return _over_terminal_set(design, model, np.hstack([outputs, model.rows]), design.bounds)
+
+
+def _decrease(design: LocalDesign, model: Scaled) -> float:
+    """The stage cost is definite, and the terminal cost falls by it (Assumption 4 (i), (iv)).
+
+    The on-line problem is condensed around ``(K, P)``, which must solve Riccati's equation.
+    """
+    A, B, Q, R = model.A, model.B, design.Q, design.R
+    for weight in (Q, R, design.P, design.terminal_P):
+        np.linalg.cholesky(weight)
+
+    def gain(K: Array, P: Array) -> Array:
+        return (P - (A + B @ K).T @ P @ (A + B @ K) - Q - K.T @ R @ K) / np.abs(P).max()
+
+    stationarity = R @ design.K + B.T @ design.P @ (A + B @ design.K)
+    riccati = max(
+        np.abs(gain(design.K, design.P)).max(),
+        np.abs(stationarity).max(initial=0.0) / max(1.0, np.abs(R).max(initial=0.0)),
+    )
+    least = np.linalg.eigvalsh(gain(design.terminal_K, design.terminal_P))[0]
+    return least if riccati <= tol.CERTIFICATE else -riccati
+
+
+CHECKS = {
+    "coupling": _coupling,
+    "dynamics": _dynamics,
+    "contraction": _contraction,
+    "tightening": _tightening,
+    "room": _room,
+    "invariance": _invariance,
+    "admissible": _admissible,
+    "decrease": _decrease,
+}

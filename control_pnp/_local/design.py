@@ -1,0 +1,92 @@
+"""The report's Algorithm 1: from one subsystem's local data to its controller."""
+
+import numpy as np
+
+from .._base import tolerances as tol
+from .._base.arrays import Array
+from .._base.errors import Refusal
+from .._base.riccati import Regulator, regulator
+from .._tube.design import design_tube
+from .._tube.problem import TooLarge, TubeProblem
+from .data import LocalData
+from .ingredients import LocalDesign
+from .lqr import check_stabilizable, definite, scaled
+from .scaling import Scaled
+from .terminal import terminal_ingredients
+
+
+def design(data: LocalData) -> LocalDesign:
+    """A pure function of `data`; raises Refusal with the reason if there is no controller."""
+    settings = data.settings
+    check_stabilizable(data)
+    weight = definite(data, settings.Q, "Q")
+    model = scaled(data, weight)
+    Q, R, lqr, level = _normalized(model, weight, settings.R)
+    shaping = Q, R, lqr
+    if settings.tube_Q is not settings.Q or settings.tube_R is not settings.R:
+        shaping = _normalized(model, definite(data, settings.tube_Q, "tube_Q"), settings.tube_R)[:3]
+    problem = TubeProblem(
+        model.A,
+        model.B,
+        model.state_rows,
+        model.input_rows,
+        model.sources,
+        *shaping,
+        objective=settings.tube,
+        steps=settings.tube_steps,
+        omega=settings.omega,
+        share=settings.tube_share,
+    )
+    try:
+        tube = design_tube(problem)
+    except TooLarge as failure:
+        raise Refusal(_explain(model, failure)) from None
+    bounds = 1 - problem.shares(tube)
+    bounds[len(model.state_rows) :] -= tol.INPUT_BACKOFF
+    terminal = terminal_ingredients(model, bounds, Q, R, lqr, level)
+    result = LocalDesign(model, Q, R, tube, bounds, lqr.K, lqr.P, *terminal)
+    _check_size(result)
+    return result
+
+
+def _normalized(model: Scaled, Q: Array, R: Array) -> tuple[Array, Array, Regulator, float]:
+    """The weights and their regulator, divided by the level that makes the cost near one."""
+    Q, R = model.state_weight(Q), model.input_weight(R)
+    first = Q.diagonal().max()
+    lqr = regulator(model.A, model.B, Q / first, R / first)
+    second = lqr.P.diagonal().max()
+    level = first * second
+    return Q / level, R / level, lqr._replace(P=lqr.P / second, H=lqr.H / second), level
+
+
+def _explain(model: Scaled, failure: TooLarge) -> str:
+    limit, room = model.limit(failure.binding)
+    needed = failure.share * room
+    text = (
+        f"the limit {limit} is short by {needed - failure.allowed * room:.3g}: it leaves "
+        f"{room:.4g}, the smallest tube needs {needed:.4g} ({100 * failure.share:.0f} %), and may "
+        f"take {100 * failure.allowed:.4g} %."
+    )
+    if not failure.blame.any():
+        return f"{text} That is the margin alone: lower omega, or widen the limit."
+    worst = int(np.argmax(failure.blame))
+    source = model.sources[worst]
+    factor = (1 - tol.STALL) * min(failure.allowed, 1.0) / failure.share
+    digits = 2 - int(np.floor(np.log10(factor)))
+    what = "disturbances" if source.kind == "disturbances" else "couplings"
+    return (
+        f"{text} The {source.kind} of {source.owner!r} contribute most "
+        f"({100 * failure.blame[worst]:.0f} %). Widen that limit, or shrink the {what}, or the "
+        f"limits of what drives them, by a factor of {np.floor(factor * 10**digits) / 10**digits:g}."
+    )
+
+
+def _check_size(result: LocalDesign) -> None:
+    (n, m), horizon = result.model.B.shape, result.model.data.settings.horizon
+    variables = n + m * horizon + result.tube.steps * len(result.tube.pieces.points)
+    rows = horizon * len(result.bounds) + len(result.terminal_set.bounds)
+    if variables * (rows + variables) > tol.MOST_PROBLEM_ENTRIES:
+        raise Refusal(
+            f"its problem would have {variables} variables and {rows} constraints, past the limit "
+            f"of {tol.MOST_PROBLEM_ENTRIES:,} matrix entries. Shorten the horizon, or split it."
+        )

@@ -1,0 +1,32 @@
+"""The stored numbers of one local controller."""
+
+from dataclasses import dataclass
+
+from .._base.arrays import Array
+from .._tube.invariant import InvariantSet
+from .scaling import Scaled
+
+
+@dataclass(frozen=True, eq=False)
+class TerminalSet:
+    """``rows @ e + steady @ s <= bounds``, for ``e = x - x_s`` and a steady ``s = (x_s, u_s)``."""
+
+    rows: Array
+    steady: Array
+    bounds: Array
+
+
+@dataclass(frozen=True, eq=False)
+class LocalDesign:
+    """What Algorithm 1 returns, in the units of `model`."""
+
+    model: Scaled
+    Q: Array
+    R: Array
+    tube: InvariantSet
+    bounds: Array  # of the tightened limits: model.rows @ (x, v) <= bounds
+    K: Array  # the LQR law u = K x and its cost, which the problem is condensed around
+    P: Array
+    terminal_K: Array
+    terminal_P: Array
+    terminal_set: TerminalSet

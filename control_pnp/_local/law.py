@@ -1,0 +1,195 @@
+"""One sample of one controller, written plainly. `kernel` computes the same thing fast."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from .._base import tolerances as tol
+from .._base.arrays import Array
+from .._base.errors import Refusal, SolverError
+from .._tube.law import InvarianceLaw
+from .infeasible import Recovery, diagnose
+from .ingredients import LocalDesign
+from .integrator import offset_rate
+from .problem import LocalProblem, Nominal
+from .target import Target
+
+
+class Request(NamedTuple):
+    """What a controller is told at one sample, in absolute units."""
+
+    x: Array
+    d: Array
+    r: Array
+    received: Array | None = None  # the predecessors' states, one after another, if all came
+    restrained: bool = False  # whether its inputs act on other subsystems
+
+
+class Decision(NamedTuple):
+    """What it decides, in absolute units."""
+
+    input: Array
+    states: Array  # the nominal trajectory
+    inputs: Array
+    target: Array  # (x_s, u_s)
+    reachable: bool
+    recovered: bool
+
+
+class LocalLaw:
+    """A design with its solver workspaces, which are built when first needed."""
+
+    def __init__(self, design: LocalDesign) -> None:
+        self.design, self.model, self.data = design, design.model, design.model.data
+        self._lock = threading.RLock()
+        self.faces: dict[Any, Any] = {}  # the objects that present this law to users
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return LocalLaw, (self.design,)
+
+    @cached_property
+    def invariance(self) -> InvarianceLaw:
+        return InvarianceLaw(self.design.tube.columns(), self.model.B)
+
+    @cached_property
+    def target(self) -> Target:
+        return Target(self.design)
+
+    @cached_property
+    def offset_rate(self) -> float:
+        if not (self.data.settings.offset_free and self.target.tracked):
+            return 0.0
+        return offset_rate(self.design, self.target.gain[:, len(self.data.measured_labels) :])
+
+    @cached_property
+    def coupling(self) -> tuple[Array, Array, Array]:
+        """For `Request.received`: its scaled effect, its operating value, and rows for its limits."""
+        sources = [i for i, source in enumerate(self.model.sources) if source.known]
+        matrices = [self.model.sources[i].matrix for i in sources]
+        limits = [self.model.sources[i].limits for i in sources]
+        return (
+            np.hstack([np.zeros((len(self.model.A), 0)), *matrices]),
+            np.concatenate([np.zeros(0), *(self.data.source_operating[i] for i in sources)]),
+            linalg.block_diag(np.zeros((0, 0)), *(own.A / own.b[:, None] for own in limits)),
+        )
+
+    def decide(self, request: Request, *, recover: bool = False) -> Decision:
+        """Raises Refusal, with the reason, for an infeasible state unless told to `recover`."""
+        model, n = self.model, len(request.x)
+        x, d, r = self._scaled(request)
+        with self.solving():
+            steady, reachable, nominal = self._solve(x, d, r)
+            recovered = nominal is None
+            if nominal is None:
+                if not recover:
+                    raise Refusal(self.why_infeasible(request))
+                nominal = self._recovery.solve(x, steady)
+            elif request.received is not None:
+                correction = self._anticipated(x, nominal, request.received, request.restrained)
+                nominal = nominal._replace(correction=correction)
+        u = nominal.inputs[0] + nominal.correction
+        if not (np.isfinite(u).all() and (model.input_rows @ u <= 1).all()):
+            raise SolverError(
+                f"Subsystem {self.data.name!r}: the solver's input breaks its limits."
+            )
+        x0, u0 = self.data.states.operating, self.data.inputs.operating
+        return Decision(
+            u * model.input_scale + u0,
+            nominal.states * model.state_scale + x0,
+            nominal.inputs * model.input_scale + u0,
+            np.append(steady[:n] * model.state_scale + x0, steady[n:] * model.input_scale + u0),
+            reachable,
+            recovered,
+        )
+
+    def is_feasible(self, request: Request) -> bool:
+        with self.solving():
+            return self._solve(*self._scaled(request))[2] is not None
+
+    def why_infeasible(self, request: Request) -> str:
+        x, d, r = self._scaled(request)
+        with self.solving():
+            try:
+                steady, _ = self.target(d, r)
+            except Refusal as reason:
+                return str(reason)
+        return diagnose(self.design, self.invariance.columns, x, steady)
+
+    @contextmanager
+    def solving(self) -> Iterator[None]:
+        """Holds the workspaces for one thread, and names the subsystem if a solver fails."""
+        with self._lock:
+            try:
+                yield
+            except SolverError as error:
+                raise SolverError(f"Subsystem {self.data.name!r}: {error}") from None
+
+    def _scaled(self, request: Request) -> tuple[Array, Array, Array]:
+        scale, operating = self.model.state_scale, self.data.states.operating
+        tracked = self.target.tracked
+        return (
+            (request.x - operating) / scale,
+            request.d - self.data.measured_operating,
+            (request.r - operating[tracked]) / scale[tracked],
+        )
+
+    def _solve(self, x: Array, d: Array, r: Array) -> tuple[Array, bool, Nominal | None]:
+        try:
+            steady, reachable = self.target(d, r)
+        except Refusal:
+            return self.target.gain @ np.append(d, r), False, None
+        return steady, reachable, self._optimum(x, steady)
+
+    def _optimum(self, x: Array, steady: Array) -> Nominal | None:
+        if (self.model.state_rows @ x > 1 + tol.VIOLATION).any():
+            return None
+        n, horizon = len(x), self.data.settings.horizon
+        multiple, correction = self.invariance(x - steady[:n])
+        if multiple <= 1:  # the target itself is a feasible nominal state, and costs nothing
+            states, inputs = (
+                np.tile(steady[:n], (horizon + 1, 1)),
+                np.tile(steady[n:], (horizon, 1)),
+            )
+            return Nominal(states, inputs, correction)
+        nominal = self._fixed.solve(x, steady)
+        if nominal is None and self.target.free.size:
+            nominal = self._movable.solve(x, steady)
+        return nominal
+
+    def _anticipated(self, x: Array, nominal: Nominal, received: Array, restrained: bool) -> Array:
+        """From the decentralized input toward the distributed one, as far as the limits allow.
+
+        Both keep the error in the tube, and so does every input between them.
+        """
+        effect, operating, limits = self.coupling
+        received, safe, rows = received - operating, nominal.correction, self.model.input_rows
+        multiple, best = self.invariance.anticipate(
+            self.model.A @ (x - nominal.states[0]) + effect @ received
+        )
+        if multiple > 1:  # a predecessor is outside its limits
+            return safe
+        room = 1 - tol.INPUT_BACKOFF - rows @ (nominal.inputs[0] + safe)
+        if restrained:
+            # An input that disturbs others has to fade along with the errors that it answers.
+            level = np.append(rows @ safe, limits @ received).max(initial=0.0)
+            room = np.minimum(room, level - rows @ safe)
+        push = rows @ (best - safe)
+        fractions = np.maximum(room[push > 0], 0.0) / push[push > 0]
+        return safe + fractions.min(initial=1.0) * (best - safe)
+
+    @cached_property
+    def _fixed(self) -> LocalProblem:
+        return LocalProblem(self.design, self.invariance.columns, self.target.free[:, :0])
+
+    @cached_property
+    def _movable(self) -> LocalProblem:
+        return LocalProblem(self.design, self.invariance.columns, self.target.free)
+
+    @cached_property
+    def _recovery(self) -> Recovery:
+        return Recovery(self.design)

@@ -1,0 +1,92 @@
+"""The local LQR problem, and the choice of scales that follows from it."""
+
+import numpy as np
+
+from .._base import tolerances as tol
+from .._base.arrays import Array
+from .._base.errors import Refusal
+from .._base.polytope import intercepts
+from .._base.riccati import powers, regulator
+from .._model.controllability import equilibrated, staircase
+from .data import LocalData
+from .scaling import Scaled
+
+_RESPONSE_STEPS = 64
+
+
+def check_stabilizable(data: LocalData) -> None:
+    for mode in staircase(*equilibrated(data.A, data.B)).fixed_modes:
+        if abs(mode) >= 1 - tol.RANK:
+            raise Refusal(
+                f"it is not stabilizable: no input of its own moves the mode at {mode:.4g}. Give "
+                "it an input that does, or merge it with a neighbour that has one."
+            )
+
+
+def definite(data: LocalData, Q: Array, what: str) -> Array:
+    """`Q`, with a trace added if it is only semidefinite, as Assumption 4 (i) needs."""
+    scale = _cost_scale(data, Q)
+    if np.linalg.eigvalsh(Q * np.outer(scale, scale))[0] > tol.ROUND_OFF and np.diag(Q).all():
+        return Q
+    for mode in staircase(*equilibrated(data.A.T, Q)).fixed_modes:
+        if abs(abs(mode) - 1) < tol.OPTIMALITY:
+            unweighted = [data.states.labels[i] for i in np.flatnonzero(np.diag(Q) == 0)]
+            raise Refusal(
+                f"{what} does not see the mode at {mode:.4g}, which would then never settle. Put "
+                f"some weight on {', '.join(map(repr, unweighted)) or 'every state'}."
+            )
+    return Q + np.diag(tol.WEIGHT_FLOOR / scale**2)
+
+
+def _cost_scale(data: LocalData, Q: Array) -> Array:
+    """For each state, a deviation that costs about one; a change of units changes it alike."""
+    n = len(Q)
+    seen = np.diag(Q)
+    if (seen > 0).all():
+        return 1 / np.sqrt(seen)
+    transitions = powers(np.abs(data.A), n)
+    seen = (transitions**2 * seen[:, None]).sum(axis=(0, 1))
+    with np.errstate(divide="ignore"):
+        scale = 1 / np.sqrt(seen)
+    # A state that the cost never sees is sized by what drives it, or else by its limits.
+    drivers = np.hstack(
+        [np.abs(data.B) / np.sqrt(np.diag(data.settings.R)), np.diag(np.where(seen > 0, scale, 0))]
+    )
+    driven = (transitions @ drivers).max(axis=(0, 2))
+    limited = intercepts(data.states.limits.A, data.states.limits.b)
+    fallback = np.where(driven > 0, driven, np.where(np.isfinite(limited), limited, 1.0))
+    return np.where(seen > 0, scale, fallback)
+
+
+def scaled(data: LocalData, Q: Array) -> Scaled:
+    """Scale each state by how far it can go before the LQR response meets any limit.
+
+    That covers states without limits of their own, and is not misled by a huge bound that
+    stands for none. States that never meet a limit get the same LQR cost as the others.
+    """
+    R = data.settings.R
+    rough = Scaled(data, _cost_scale(data, Q), 1 / np.sqrt(np.diag(R)))
+    lqr = regulator(rough.A, rough.B, rough.state_weight(Q), rough.input_weight(R))
+    outputs = np.vstack([rough.state_rows, rough.input_rows @ lqr.K])
+    usage = np.abs(outputs @ powers(lqr.closed, _RESPONSE_STEPS)).max(axis=(0, 1), initial=0.0)
+    root = np.sqrt(np.diag(lqr.P))
+    level = (root[usage > 0] / usage[usage > 0]).min(initial=np.inf)
+    if np.isinf(level):
+        level = _coupling_level(rough, root)
+    own = np.abs(rough.state_rows).any(axis=0)
+    states = 1 / np.maximum(usage, np.where(own, 0.0, root / (level * tol.FAR ** (usage > 0))))
+    # An input is as large as its limit, or as moves some state by that state's scale.
+    effect = np.abs(rough.B / states[:, None]).max(axis=0)
+    inputs = np.maximum(np.abs(rough.input_rows).max(axis=0, initial=0.0), effect)
+    inputs = 1 / np.where(inputs > 0, inputs, 1 / level)
+    return Scaled(data, rough.state_scale * states, rough.input_scale * inputs)
+
+
+def _coupling_level(rough: Scaled, root: Array) -> float:
+    """Without limits, the root of the cost of what one sample's coupling can add."""
+    level = 0.0
+    for source in rough.sources:
+        extent = intercepts(source.limits.A, source.limits.b)
+        pushes = np.abs(source.matrix) * np.where(np.isfinite(extent), extent, 0.0)
+        level = max(level, (root[:, None] * pushes).max())
+    return level or 1.0

@@ -1,0 +1,53 @@
+"""The nominal trajectories that a state allows, as sparse linear constraints."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._base.arrays import Array
+from .._tube.invariant import Columns
+from .ingredients import LocalDesign
+
+
+class Trajectories(NamedTuple):
+    """Over the errors ``(x, v)`` from a steady state at each step, and the tube's weights.
+
+    ``lower <= A y <= upper`` starts with the limits, step by step, and ``low <= y <= high``.
+    The state that a trajectory serves is ``start @ y`` from the steady state.
+    """
+
+    A: sparse.sparray
+    lower: Array
+    upper: Array
+    low: Array
+    high: Array
+    start: sparse.sparray
+
+
+def trajectories(
+    design: LocalDesign, columns: Columns, steady: Array, length: int, *, terminal: bool
+) -> Trajectories:
+    model, final = design.model, design.terminal_set
+    n, m = model.B.shape
+    now, after = sparse.eye_array(length, length + 1), sparse.eye_array(length, length + 1, k=1)
+    first, last = sparse.eye_array(1, length + 1), sparse.eye_array(1, length + 1, k=length)
+    state = np.eye(n, n + m)
+    blocks = [
+        [sparse.kron(now, model.rows), None],
+        [sparse.kron(last, final.rows @ state), None],
+        [None, sparse.coo_array(columns.sums)],
+        [sparse.kron(after, state) - sparse.kron(now, np.hstack([model.A, model.B])), None],
+    ]
+    room = np.tile(design.bounds - model.rows @ steady, length)
+    end = final.bounds - final.steady @ steady + (0.0 if terminal else np.inf)
+    above, equal = np.concatenate([room, end, np.ones(len(columns.sums))]), np.zeros(length * n)
+    free = np.full((length + 1) * (n + m), np.inf)
+    return Trajectories(
+        sparse.block_array(blocks),
+        np.append(np.full(len(above), -np.inf), equal),
+        np.append(above, equal),
+        np.append(-free, columns.lower),
+        np.append(free, np.ones(len(columns.lower))),
+        sparse.hstack([sparse.kron(first, state), sparse.coo_array(columns.G)], format="csr"),
+    )

@@ -1,0 +1,70 @@
+"""Units in which every signal and every limit is near one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._base.arrays import Array
+from .._base.polytope import describe, shifted, unit
+from .._tube.pieces import Source
+from .data import LocalData
+
+
+@dataclass(frozen=True, eq=False)
+class Scaled:
+    """Local data for ``x / state_scale`` and ``u / input_scale``, with limits ``row @ x <= 1``."""
+
+    data: LocalData
+    state_scale: Array
+    input_scale: Array
+
+    @cached_property
+    def A(self) -> Array:
+        return self.data.A * self.state_scale / self.state_scale[:, None]
+
+    @cached_property
+    def B(self) -> Array:
+        return self.data.B * self.input_scale / self.state_scale[:, None]
+
+    @cached_property
+    def E(self) -> Array:
+        return self.data.E / self.state_scale[:, None]
+
+    @cached_property
+    def state_rows(self) -> Array:
+        limits = self.data.states.limits
+        return limits.A * self.state_scale / limits.b[:, None]
+
+    @cached_property
+    def input_rows(self) -> Array:
+        limits = self.data.inputs.limits
+        return limits.A * self.input_scale / limits.b[:, None]
+
+    @cached_property
+    def rows(self) -> Array:
+        """All limits, over ``(x, u)``."""
+        (g, n), (h, m) = self.state_rows.shape, self.input_rows.shape
+        rows = np.zeros((g + h, n + m))
+        rows[:g, :n], rows[g:, n:] = self.state_rows, self.input_rows
+        return rows
+
+    @cached_property
+    def sources(self) -> Sequence[Source]:
+        return [s._replace(matrix=s.matrix / self.state_scale[:, None]) for s in self.data.sources]
+
+    def state_weight(self, Q: Array) -> Array:
+        return Q * np.outer(self.state_scale, self.state_scale)
+
+    def input_weight(self, R: Array) -> Array:
+        return R * np.outer(self.input_scale, self.input_scale)
+
+    def limit(self, row: int) -> tuple[str, float]:
+        """A row of `rows` as text, and the room that it leaves in the units of that text."""
+        group, count = self.data.states, len(self.state_rows)
+        if row >= count:
+            group, row = self.data.inputs, row - count
+        absolute = shifted(group.limits, group.operating)
+        normal = absolute.A[row]
+        return describe(normal, absolute.b[row], group.labels), group.limits.b[row] / unit(normal)

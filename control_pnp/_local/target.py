@@ -1,0 +1,73 @@
+"""The steady state that a local controller aims for."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from .._base import tolerances as tol
+from .._base.arrays import Array
+from .._base.errors import Refusal
+from .._base.qp import QuadraticProgram
+from .ingredients import LocalDesign
+
+
+class Target:
+    """Steady states ``s = (x_s, u_s)`` for a measured disturbance `d` and references `r`.
+
+    Tracked states come as near their references as they can. Whatever freedom is left goes to
+    the least stage cost.
+    """
+
+    def __init__(self, design: LocalDesign) -> None:
+        model = design.model
+        n, m = model.B.shape
+        self._design, self.tracked = design, list(model.data.settings.track)
+        self.bounds = tol.STEADY_SHARE * design.bounds
+        self.free = np.zeros((n + m, 0))  # the directions along which s stays steady
+        self.gain = np.zeros((n + m, 0))  # s = gain @ (d, r), limits aside
+        if not model.data.moves:
+            return
+        balance = np.hstack([np.eye(n) - model.A, -model.B])
+        self.free = linalg.null_space(balance, rcond=tol.ROUND_OFF)
+        self._cost = linalg.block_diag(design.Q, design.R)
+        gain = np.pad(np.linalg.pinv(balance) @ model.E, [(0, 0), (0, len(self.tracked))])
+        wanted = np.eye(len(self.tracked), gain.shape[1], model.E.shape[1])
+        # `free` is orthonormal, so an absolute threshold tells what cannot be moved.
+        left, values, right = np.linalg.svd(self.free[self.tracked])
+        rank = np.count_nonzero(values > tol.RANK)
+        inverse = right[:rank].T / values[:rank] @ left[:, :rank].T
+        gain += self.free @ inverse @ (wanted - gain[self.tracked])
+        spare = self.free @ right[rank:].T
+        self.gain = gain - spare @ np.linalg.solve(
+            spare.T @ self._cost @ spare, spare.T @ self._cost @ gain
+        )
+
+    def __call__(self, d: Array, r: Array) -> tuple[Array, bool]:
+        """The nearest admissible steady state, and whether it meets the references."""
+        steady = self.gain @ np.concatenate([d, r])
+        rows = self._design.model.rows
+        room = self.bounds - rows @ steady
+        if (room < 0).any():
+            steady = steady + self.free @ self._nearest(room)
+        return steady, bool((np.abs(steady[self.tracked] - r) <= tol.REFERENCE).all())
+
+    def _nearest(self, room: Array) -> Array:
+        free = np.full(self.free.shape[1], np.inf)
+        move = None
+        if len(free):
+            move = self._program.solve(np.append(-free, room - np.inf), np.append(free, room))
+        if move is None:
+            limit = self._design.model.limit(int(np.argmin(room)))[0]
+            raise Refusal(
+                f"no steady state balances the measured disturbance within the limit {limit}, "
+                "less the tube's share of it. Widen the limit, or lower tube_share."
+            )
+        return move
+
+    @cached_property
+    def _program(self) -> QuadraticProgram:
+        moved = self.free[self.tracked]
+        H = moved.T @ moved
+        H += tol.RESIDUAL * (np.abs(H).max() or 1.0) * np.eye(len(H))
+        return QuadraticProgram(H / np.abs(H).max(), self._design.model.rows @ self.free)

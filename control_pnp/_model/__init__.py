@@ -1,0 +1,1 @@
+"""Subsystems, the network they form, sampling and controllability."""

@@ -1,0 +1,82 @@
+"""Handing limits out to subsystems."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import optimize, sparse
+
+from .._base.arrays import as_array, listed
+from .._base.errors import ModelError
+from .limits import constraints, own_columns, ranges, width
+from .network import Network
+from .subsystem import KINDS, LIMITS, STATES, labels, read_limits
+
+
+def constrained(network: Network, values: Sequence[Any]) -> Network:
+    """The network with new limits on its states, inputs and disturbances, where given."""
+    changes: dict[str, dict[str, Any]] = defaultdict(dict)
+    for kind, value in enumerate(values):
+        if value is not None:
+            for name, own in _by_subsystem(network, value, kind).items():
+                changes[name][LIMITS[kind]] = read_limits(network[name], own, kind)
+    return network.with_attributes(changes)
+
+
+def _by_subsystem(network: Network, value: Any, kind: int) -> dict[str, Any]:
+    what = f"constrain({KINDS[kind]}=)"
+    takers = [name for name, part in network.parts.items() if labels(part, kind)]
+    if isinstance(value, Mapping):
+        named = {network.known(name, what): own for name, own in value.items()}
+        for name, own in named.items():
+            if own is not None and not labels(network[name], kind):
+                raise ModelError(f"{what}: {name!r} has no {KINDS[kind]}. Leave it out.")
+        return named
+    if not takers:
+        raise ModelError(f"{what}: the plant has no {KINDS[kind]}. Declare them, or leave it out.")
+    sets: dict[str, list[Any]] = {name: [] for name in takers}
+    own_size = len(network.signals[kind])
+    stacked_size = len(network.owners)
+    for triple in constraints(value, what):
+        size = width(triple, what)
+        if size == own_size or (size == stacked_size and triple[0] is not None):
+            shares = _split(network, triple, kind, what)
+        else:
+            shares = dict.fromkeys(takers, triple)
+        for name, (A, lower, upper) in shares.items():
+            box = A is None
+            sets[name].append(
+                (lower, upper) if box else (optimize.LinearConstraint, A, lower, upper)
+            )
+    return {name: own[0] if len(own) == 1 else own for name, own in sets.items()}
+
+
+def _split(network: Network, triple: Any, kind: int, what: str) -> dict[str, Any]:
+    """Each subsystem's rows of a constraint that is written over the whole network."""
+    signals = network.signals[kind]
+    if triple[0] is None:
+        lower, upper = (
+            np.broadcast_to(np.array(side, dtype=object).ravel(), len(signals))
+            for side in triple[1:]
+        )
+        return {
+            n: (None, list(lower[at]), list(upper[at])) for n, at in signals.of.items() if len(at)
+        }
+    given = triple[0] if sparse.issparse(triple[0]) else np.atleast_2d(as_array(triple[0], what))
+    A = sparse.csr_array(given, dtype=float, copy=True)
+    A.eliminate_zeros()
+    if A.shape[1] != len(signals):
+        stack = [*network.signals[STATES].labels, *network.plant_inputs]
+        A = own_columns(A, [i for i, label in enumerate(stack) if label in signals.position], what)
+    lower, upper = ranges(triple, [f"row {i}" for i in range(A.shape[0])], what)
+    rows = defaultdict(list)
+    for i, columns in enumerate(np.split(A.indices, A.indptr[1:-1])[: A.shape[0]]):
+        owners = {signals.owners[signals.labels[j]] for j in (columns if len(columns) else [0])}
+        if len(owners) > 1:
+            raise ModelError(
+                f"{what}: row {i} ties {listed(sorted(owners))} together. Each limit must belong "
+                "to one subsystem: merge them, or limit each on its own."
+            )
+        rows[owners.pop()].append(i)
+    return {n: (A[at][:, signals.of[n]].toarray(), lower[at], upper[at]) for n, at in rows.items()}

@@ -1,0 +1,308 @@
+"""The network: subsystems, links and the order of their signals."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._base import tolerances as tol
+from .._base.arrays import Array, listed
+from .._base.errors import ModelError
+from .link import Link, with_links
+from .signals import Signals
+from .subsystem import (
+    COUPLINGS,
+    DISTURBANCES,
+    INPUTS,
+    LIMITS,
+    MATRICES,
+    STATES,
+    Subsystem,
+    is_measured,
+    labels,
+    predecessors,
+    replaced,
+    sampled,
+)
+
+
+class Nonlinear:
+    """The system that a network was linearized from.
+
+    It is code, so it stays behind when the network is pickled or saved, and it no longer
+    describes a network that was plugged into. `system` is then None.
+    """
+
+    def __init__(self, system: Any = None) -> None:
+        self.system = system
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Nonlinear, ()
+
+    def __deepcopy__(self, memo: Any) -> Nonlinear:
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """An edit copies the dicts and recomputes only the subsystems that it touches."""
+
+    dt: float = 0.0
+    given: dict[str, Subsystem] = field(default_factory=dict)  # without the links' terms
+    links: dict[str, tuple[Link, ...]] = field(default_factory=dict)  # under both ends
+    linked: dict[str, Subsystem] = field(default_factory=dict)  # with them, not sampled
+    parts: dict[str, Subsystem] = field(default_factory=dict)  # with them, at `dt`
+    successors: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    owners: dict[str, str] = field(default_factory=dict)  # by label, in the network's order
+    nonlinear: Nonlinear | None = None
+
+    def __getitem__(self, name: Any) -> Subsystem:
+        return self.parts[self.known(name)]
+
+    def known(self, name: Any, what: str = "The call") -> str:
+        if str(name) not in self.parts:
+            raise ModelError(
+                f"{what} names {name!r}, which is no subsystem. Choose from {listed(self.parts)}."
+            )
+        return str(name)
+
+    @property
+    def given_dt(self) -> float:
+        """The time base that the subsystems were given in."""
+        return next(iter(self.given.values())).dt
+
+    @cached_property
+    def all_links(self) -> list[Link]:
+        return [link for name, own in self.links.items() for link in own if link.ends[0] == name]
+
+    @cached_property
+    def signals(self) -> tuple[Signals, ...]:
+        """The states, the inputs and the disturbances."""
+        return tuple(
+            self.select({n: (labels(p, k), p.operating_point[k]) for n, p in self.parts.items()})
+            for k in (STATES, INPUTS, DISTURBANCES)
+        )
+
+    @cached_property
+    def measured(self) -> Signals:
+        """The disturbances that controllers are told."""
+        groups = {}
+        for name, part in self.parts.items():
+            chosen = np.flatnonzero(is_measured(part))
+            names = [part.disturbance_labels[i] for i in chosen]
+            groups[name] = names, part.operating_point[DISTURBANCES][chosen]
+        return self.select(groups)
+
+    @cached_property
+    def plant_inputs(self) -> list[str]:
+        """The labels of inputs and disturbances together, in the original system's order."""
+        return [label for label in self.owners if label not in self.signals[STATES].position]
+
+    def select(self, groups: Mapping[str, Any]) -> Signals:
+        return Signals(list(self.owners), groups)
+
+    def matrices(self, *, unsampled: bool = False) -> tuple[sparse.csr_array, ...]:
+        """The network's sparse ``A``, ``B`` and ``E``."""
+        parts = self.linked if unsampled else self.parts
+        states = self.signals[STATES]
+        return tuple(
+            assemble(
+                (
+                    (states.of[name], signals.of[other], block)
+                    for name, part in parts.items()
+                    for other, block in [(name, getattr(part, own)), *getattr(part, kind).items()]
+                ),
+                (len(states), len(signals)),
+            )
+            for signals, own, kind in zip(self.signals, MATRICES, COUPLINGS, strict=True)
+        )
+
+    def sampled(self, dt: float) -> Network:
+        if self.given_dt == 0:
+            parts = {name: sampled(part, dt) for name, part in self.linked.items()}
+            return replace(self, dt=dt, parts=parts)
+        if abs(dt - self.dt) > tol.TIME * dt:
+            raise ModelError(
+                f"The plant was given in discrete time with dt = {self.dt:g}, so it cannot be "
+                f"sampled at {dt:g}. Start from the continuous model, or leave out .sample()."
+            )
+        return self
+
+    def with_attributes(self, changes: Mapping[str, Mapping[str, Any]]) -> Network:
+        """The network with other limits, which no matrix depends on."""
+        given, linked, parts = (
+            {name: replaced(part, **changes.get(name, {})) for name, part in table.items()}
+            for table in (self.given, self.linked, self.parts)
+        )
+        return replace(self, given=given, linked=linked, parts=parts)
+
+    def plugged(
+        self, new: Sequence[Subsystem], links: Sequence[Link], onto: Sequence[Subsystem] = ()
+    ) -> tuple[Network, list[str]]:
+        """The network with more subsystems and links, and the names whose models changed.
+
+        `onto` replaces subsystems of `given` by ones with couplings from the newcomers.
+        """
+        given, owners, ends = dict(self.given), dict(self.owners), dict(self.links)
+        for part in new:
+            _admit(part, given, owners)
+        given.update({part.name: part for part in onto})
+        for link in links:
+            if not isinstance(link, Link):
+                raise ModelError(f"links must be a list of pnp.Link, not of {link!r:.60}.")
+            for end in link.ends:
+                if end not in given:
+                    raise ModelError(f"{link!r}: {end!r} is no subsystem. Use {listed(given)}.")
+                if link in ends.get(end, ()):
+                    raise ModelError(f"{link!r} is in the network already. Give it once.")
+                ends[end] = (*ends.get(end, ()), link)
+        touched = [part.name for part in (*new, *onto)] + [e for link in links for e in link.ends]
+        return self._edited(given, ends, owners, touched)
+
+    def unplugged(self, name: str) -> tuple[Network, list[str]]:
+        """The network without a subsystem, its links and the couplings from it."""
+        if len(self.parts) == 1:
+            raise ModelError(f"{name!r} is the only subsystem, so it cannot be unplugged.")
+        given, owners, ends = dict(self.given), dict(self.owners), dict(self.links)
+        gone = given.pop(name)
+        for label in (*gone.state_labels, *gone.input_labels, *gone.disturbance_labels):
+            del owners[label]
+        others = [end for link in ends.pop(name, ()) for end in link.ends if end != name]
+        for other in others:
+            ends[other] = tuple(link for link in ends[other] if name not in link.ends)
+        for other in (*self.successors.get(name, ()), *others):
+            kept = {
+                kind: {j: M for j, M in getattr(given[other], kind).items() if j != name}
+                for kind in COUPLINGS
+            }
+            given[other] = replaced(given[other], **kept)
+        return self._edited(given, ends, owners, [name, *self.successors.get(name, ()), *others])
+
+    def unlinked(self, first: str, second: str) -> tuple[Network, list[str]]:
+        """The network without the links between two subsystems."""
+        cut = [link for link in self.links.get(first, ()) if {*link.ends} == {first, second}]
+        if not cut:
+            raise ModelError(
+                f"No pnp.Link joins {first!r} and {second!r}. To remove a plain coupling, build "
+                "the plant without it and call reconfigure."
+            )
+        ends = dict(self.links)
+        for end in (first, second):
+            ends[end] = tuple(link for link in ends[end] if link not in cut)
+        return self._edited(self.given, ends, self.owners, [first, second])
+
+    def _edited(
+        self,
+        given: dict[str, Subsystem],
+        links: dict[str, tuple[Link, ...]],
+        owners: dict[str, str],
+        touched: Sequence[str],
+    ) -> tuple[Network, list[str]]:
+        linked, parts, successors = dict(self.linked), dict(self.parts), dict(self.successors)
+        names = list(dict.fromkeys(touched))
+        for name in names:
+            before = predecessors(linked[name]) if name in linked else []
+            after = []
+            if name in given:
+                _check_couplings(given[name], given)
+                part = linked[name] = with_links(given[name], links.get(name, ()), given)
+                parts[name] = sampled(part, self.dt) if self.dt and not part.dt else part
+                after = predecessors(part)
+            else:
+                del linked[name], parts[name]
+            for other in set(before) - set(after):
+                successors[other] = tuple(j for j in successors[other] if j != name)
+            for other in set(after) - set(before):
+                successors[other] = (*successors.get(other, ()), name)
+        dt = next(iter(parts.values())).dt
+        nonlinear = self.nonlinear and Nonlinear()
+        network = Network(dt, given, links, linked, parts, successors, owners, nonlinear)
+        return network, [name for name in names if name in given]
+
+
+def build(
+    parts: Sequence[Subsystem],
+    links: Sequence[Link] = (),
+    order: Sequence[str] | None = None,
+    nonlinear: Nonlinear | None = None,
+) -> Network:
+    """A network whose signals are in `order`, by default subsystem after subsystem."""
+    if not parts:
+        raise ModelError("A network needs at least one subsystem.")
+    network, _ = Network().plugged(parts, links)
+    owners = network.owners if order is None else {k: network.owners[k] for k in order}
+    return replace(network, owners=owners, nonlinear=nonlinear)
+
+
+def assemble(blocks: Iterable[tuple[Any, Any, Any]], shape: tuple[int, int]) -> sparse.csr_array:
+    """A sparse matrix from dense blocks, each with the indices of its rows and columns."""
+    rows, columns, values = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0)]
+    for at_rows, at_columns, block in blocks:
+        i, j = np.nonzero(block)
+        rows.append(at_rows[i])
+        columns.append(at_columns[j])
+        values.append(block[i, j])
+    places = np.concatenate(rows), np.concatenate(columns)
+    return sparse.csr_array((np.concatenate(values), places), shape=shape)
+
+
+class LimitRows(NamedTuple):
+    """``A @ signals <= b`` in absolute units, and each row's subsystem and place there."""
+
+    A: sparse.csr_array
+    b: Array
+    origins: list[tuple[str, int]]
+
+
+def limit_rows(network: Network, kind: int) -> LimitRows:
+    signals = network.signals[kind]
+    blocks, bounds = [], []
+    origins: list[tuple[str, int]] = []
+    for name, part in network.parts.items():
+        limits = getattr(part, LIMITS[kind])
+        blocks.append((len(origins) + np.arange(len(limits.b)), signals.of[name], limits.A))
+        bounds.append(limits.b)
+        origins += [(name, row) for row in range(len(limits.b))]
+    return LimitRows(
+        assemble(blocks, (len(origins), len(signals))), np.concatenate(bounds), origins
+    )
+
+
+def _admit(part: Subsystem, given: dict[str, Subsystem], owners: dict[str, str]) -> None:
+    if not isinstance(part, Subsystem):
+        raise ModelError(f"Expected a pnp.Subsystem, not {part!r:.60}.")
+    if part.name in given:
+        raise ModelError(f"There is a subsystem {part.name!r} already. Choose another name.")
+    dt = next(iter(given.values()), part).dt
+    if abs(part.dt - dt) > tol.TIME * dt:
+        raise ModelError(
+            f"Subsystem {part.name!r} has dt = {part.dt:g}, but the others were given with "
+            f"dt = {dt:g}. Give it in that time base; a sampled plant samples it by itself."
+        )
+    given[part.name] = part
+    for label in (*part.state_labels, *part.input_labels, *part.disturbance_labels):
+        if label in owners:
+            raise ModelError(
+                f"Subsystem {part.name!r}: the label {label!r} is taken by {owners[label]!r}. "
+                "Give every state, input and disturbance its own label."
+            )
+        owners[label] = part.name
+
+
+def _check_couplings(part: Subsystem, given: Mapping[str, Subsystem]) -> None:
+    for kind, attribute in enumerate(COUPLINGS):
+        for other, matrix in getattr(part, attribute).items():
+            what = f"Subsystem {part.name!r}: {attribute}[{other!r}]"
+            if other not in given:
+                raise ModelError(f"{what} names no subsystem. Choose from {listed(given)}.")
+            theirs = labels(given[other], kind)
+            if matrix.shape[1] != len(theirs):
+                raise ModelError(
+                    f"{what} has {matrix.shape[1]} columns. Give {len(theirs)}, for "
+                    f"{listed(theirs)}."
+                )

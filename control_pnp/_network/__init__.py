@@ -1,0 +1,1 @@
+"""Controllers of whole networks: design, plug-and-play, the step, and the baselines."""

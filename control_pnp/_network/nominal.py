@@ -1,0 +1,234 @@
+"""Ordinary MPC of a whole network, and of each subsystem as if it stood alone."""
+
+import threading
+from collections.abc import Collection, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._base import tolerances as tol
+from .._base.arrays import Array
+from .._base.errors import DesignError, InfeasibleError, ModelError, Refusal
+from .._base.qp import QuadraticProgram
+from .._base.riccati import regulator
+from .._local.settings import Settings
+from .._local.terminal import maximal_set
+from .._model.network import Network, build
+from .._model.subsystem import COUPLINGS, replaced
+from .policy import Outcome, network_ports
+from .stacked import Stacked
+
+
+class Centralized:
+    """One sparse problem over the errors from a steady state, and a move of that steady state."""
+
+    has_memory = False
+
+    def __init__(self, network: Network, settings: Mapping[str, Settings]) -> None:
+        self._names = list(network.parts)
+        self._model = model = Stacked(network, settings)
+        self.ports = model.ports
+        self._horizon, terminal = (_common(settings, key) for key in ("horizon", "terminal"))
+        self._moves = bool(len(self.ports.measured) or len(self.ports.references))
+        self._state_rows = len(model.state_limits.b)
+        self._bounds = np.ones(model.rows.shape[0])
+        self._bounds[self._state_rows :] -= tol.INPUT_BACKOFF
+        self._lock = threading.Lock()
+        n, size = model.dynamics.shape
+        self._ends_at_target = terminal == "zero"
+        if self._ends_at_target:
+            self._P = sparse.csr_array((n, n))
+            self._final = sparse.eye_array(n), sparse.csr_array((n, size)), np.zeros(n)
+        else:
+            self._use_lqr(terminal)
+
+    def _use_lqr(self, terminal: object) -> None:
+        model, n = self._model, self._model.n
+        if terminal != "lqr":
+            raise ModelError("This controller takes terminal='lqr' or 'zero'.")
+        if n > tol.MOST_DENSE_STATES:
+            raise ModelError(
+                f"terminal='lqr' needs a dense Riccati equation, and {n} states are past the "
+                f"limit of {tol.MOST_DENSE_STATES}. Use terminal='zero'."
+            )
+        A, B = np.hsplit(model.dynamics.toarray(), [n])
+        cost = model.cost.toarray()
+        try:
+            lqr = regulator(A, B, cost[:n, :n] + tol.SOLVER * np.eye(n), cost[n:, n:])
+            final = maximal_set(
+                lqr.closed, lqr.K, model.rows.toarray(), self._bounds, moves=self._moves
+            )
+        except Refusal as reason:
+            raise DesignError(dict.fromkeys(self._names, str(reason))) from None
+        self._P, self._final = lqr.P, (final.rows, final.steady, final.bounds)
+
+    def step(
+        self,
+        x: Array,
+        d: Array,
+        r: Array,
+        offsets: Array,
+        *,
+        deaf: Collection[str] = (),
+        trial: bool = False,
+    ) -> Outcome:
+        model, n = self._model, self._model.n
+        error = (x - model.operating[:n]) / model.scale[:n]
+        with self._lock:
+            steady, u = self._target(d, r), None
+            if steady is not None:
+                u = self._solve(self._fixed, error, steady)
+                if u is None and self._moves:
+                    u = self._solve(self._movable, error, steady)
+        if u is None or steady is None:
+            if trial:
+                return Outcome(self.ports.inputs.operating, offsets, self._names, [])
+            raise InfeasibleError(self._reasons(x, steady))
+        missed = np.abs(steady[model.tracked] - model.deviations(d, r)[1]) > tol.REFERENCE
+        references = self.ports.references
+        unreachable = [references.owners[references.labels[i]] for i in np.flatnonzero(missed)]
+        return Outcome(
+            u * model.scale[n:] + model.operating[n:], offsets, [], list(dict.fromkeys(unreachable))
+        )
+
+    def _reasons(self, x: Array, steady: Array | None) -> dict[str, str]:
+        if steady is None:
+            reason = "no steady state balances the measured disturbances. Widen the limits."
+            return dict.fromkeys(self._names, reason)
+        limits = self._model.state_limits
+        outside = [limits.origins[i][0] for i in np.flatnonzero(limits.A @ x > limits.b)]
+        if outside:
+            return dict.fromkeys(outside, "it is outside its limits, and cannot return in time.")
+        reason = "no inputs reach the terminal set within the limits. Try a longer horizon."
+        return dict.fromkeys(self._names, reason)
+
+    def _target(self, d: Array, r: Array) -> Array | None:
+        model = self._model
+        steady = model.ideal(d, r)
+        room = tol.STEADY_SHARE * self._bounds - model.rows @ steady
+        if (room >= 0).all():
+            return steady
+        free, rest = np.full(len(steady), np.inf), np.zeros(model.n)
+        move = self._nearest.solve(
+            np.concatenate([-free, rest, room - np.inf]), np.concatenate([free, rest, room])
+        )
+        return None if move is None else steady + move
+
+    def _solve(self, program: QuadraticProgram, x: Array, steady: Array) -> Array | None:
+        model, n, horizon = self._model, self._model.n, self._horizon
+        size, moves = len(steady), program is not self._fixed
+        used = model.rows @ steady
+        limits = np.tile(self._bounds - used, horizon)
+        limits[: self._state_rows] = np.inf  # the present state is as it is
+        final = self._final[2] - self._final[1] @ steady
+        free = np.full(horizon * size + n + size * moves, np.inf)
+        equal = np.append(x - steady[:n], np.zeros(horizon * n))
+        upper = [free, equal, limits, final]
+        lower = [
+            -free,
+            equal,
+            np.full(len(limits), -np.inf),
+            final if self._ends_at_target else final - np.inf,
+        ]
+        if moves:
+            upper += [np.zeros(n), np.maximum(tol.STEADY_SHARE * self._bounds - used, 0)]
+            lower += [np.zeros(n), used - np.inf]
+        solution = program.solve(np.concatenate(lower), np.concatenate(upper))
+        if solution is None:
+            return None
+        return (steady + solution[:size] + (solution[-size:] if moves else 0))[n:]
+
+    def _program(self, *, moves: bool) -> QuadraticProgram:
+        model, horizon = self._model, self._horizon
+        n, size = model.dynamics.shape
+        state, each = sparse.eye_array(n, size), sparse.eye_array(horizon + 1)
+        path = horizon * size + n  # the last step has no input
+        last = sparse.eye_array(n, path, k=path - n)
+        motion = sparse.kron(each, state) - sparse.kron(
+            sparse.eye_array(horizon + 1, k=-1), model.dynamics
+        )
+        limits = sparse.kron(sparse.eye_array(horizon, horizon + 1), model.rows)
+        rows, steady = (sparse.csr_array(M) for M in self._final[:2])
+        blocks = [
+            [motion.tocsc()[:, :path], sparse.kron(sparse.eye_array(horizon + 1, 1), state)],
+            [limits.tocsc()[:, :path], sparse.vstack([model.rows] * horizon)],
+            [rows @ last, steady],
+            [None, model.balance],
+            [None, model.rows],
+        ]
+        costs = [
+            *[model.cost] * horizon,
+            sparse.csr_array(self._P),
+            tol.PRIORITY * sparse.eye_array(size),
+        ]
+        if not moves:
+            blocks, costs = [row[:1] for row in blocks[:3]], costs[:-1]
+        return QuadraticProgram(sparse.block_diag(costs), sparse.block_array(blocks, format="csr"))
+
+    @cached_property
+    def _fixed(self) -> QuadraticProgram:
+        return self._program(moves=False)
+
+    @cached_property
+    def _movable(self) -> QuadraticProgram:
+        return self._program(moves=True)
+
+    @cached_property
+    def _nearest(self) -> QuadraticProgram:
+        model = self._model
+        return QuadraticProgram(model.steady_cost, sparse.vstack([model.balance, model.rows]))
+
+
+def _common(settings: Mapping[str, Settings], key: str) -> Any:
+    values = [getattr(own, key) for own in settings.values()]
+    if any(value != values[0] for value in values):
+        raise ModelError(f"One problem has one {key}. Give the same for all subsystems.")
+    return values[0]
+
+
+class CouplingBlind:
+    """The report's counter-example: each subsystem runs ordinary MPC on its own model."""
+
+    has_memory = False
+
+    def __init__(self, network: Network, settings: Mapping[str, Settings]) -> None:
+        self.ports = network_ports(network, settings)
+        alone: dict[str, Any] = {kind: {} for kind in COUPLINGS}
+        self._locals = {
+            name: Centralized(build([replaced(part, **alone)]), {name: settings[name]})
+            for name, part in network.parts.items()
+        }
+
+    def step(
+        self,
+        x: Array,
+        d: Array,
+        r: Array,
+        offsets: Array,
+        *,
+        deaf: Collection[str] = (),
+        trial: bool = False,
+    ) -> Outcome:
+        ports = self.ports
+        outcome, reasons = Outcome(np.empty(len(ports.inputs)), offsets, [], []), {}
+        for name, local in self._locals.items():
+            own_r = r[ports.references.find(local.ports.references.labels)]
+            try:
+                own = local.step(
+                    x[ports.states.of[name]],
+                    d[ports.measured.of[name]],
+                    own_r,
+                    offsets,
+                    trial=trial,
+                )
+            except InfeasibleError as error:
+                reasons |= error.reasons
+                continue
+            outcome.input[ports.inputs.of[name]] = own.input
+            outcome.recovered.extend(own.recovered)
+            outcome.unreachable.extend(own.unreachable)
+        if reasons:
+            raise InfeasibleError(reasons)
+        return outcome

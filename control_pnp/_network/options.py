@@ -1,0 +1,72 @@
+"""The arguments of `design`, kept so that later newcomers can be designed alike."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._base.arrays import as_array, as_list, listed
+from .._base.errors import ModelError
+from .._local.settings import DEFAULTS, REQUIRED, Settings, Terminal, read_settings
+from .._model.network import Network
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    shared: dict[str, Any] = field(default_factory=dict)
+    named: dict[str, dict[str, Any]] = field(default_factory=dict)  # by option, then subsystem
+
+    def updated(self, network: Network, given: Mapping[str, Any]) -> "Options":
+        """One value replaces the option everywhere, and a dict replaces it for those it names."""
+        shared, named = dict(self.shared), dict(self.named)
+        for key, value in given.items():
+            if key not in DEFAULTS and key not in REQUIRED:
+                raise ModelError(
+                    f"There is no design option {key!r}. Use {listed([*REQUIRED, *DEFAULTS], 20)}."
+                )
+            if isinstance(value, Mapping):
+                own = {network.known(name, key): _copied(key, v) for name, v in value.items()}
+                named[key] = named.get(key, {}) | own
+            else:
+                shared[key] = _copied(key, value)
+                named.pop(key, None)
+                if key == "track":
+                    _check_labels(network, shared[key])
+        return Options(shared, named)
+
+    def settings(self, network: Network, name: str) -> Settings:
+        part = network[name]
+        values = dict(self.shared)
+        # One list of labels serves the whole network: each subsystem takes its own from it.
+        values["track"] = [
+            item
+            for item in as_list(values.get("track"))
+            if not isinstance(item, str) or item in part.state_labels
+        ]
+        values |= {key: own[name] for key, own in self.named.items() if name in own}
+        return read_settings(part, values)
+
+
+def _copied(key: str, value: Any) -> Any:
+    """The value as plain data that the caller cannot change later."""
+    if key == "track":
+        return [item.item() if isinstance(item, np.generic) else item for item in as_list(value)]
+    if key == "terminal" and isinstance(value, tuple) and len(value) in (2, 3):
+        return Terminal(*value)
+    if key.endswith(("Q", "R")) and value is not None:
+        return as_array(value, key, finite=False)
+    return value.item() if isinstance(value, np.generic | np.ndarray) and value.size == 1 else value
+
+
+def _check_labels(network: Network, items: list[Any]) -> None:
+    for item in items:
+        if isinstance(item, str) and item not in network.signals[0].position:
+            raise ModelError(
+                f"track has {item!r}, which is no state. Use {listed(network.signals[0].labels)}."
+            )
+
+
+def require_sampled(network: Network) -> None:
+    if not network.dt:
+        raise ModelError("The plant is in continuous time. Call .sample(Ts) first.")

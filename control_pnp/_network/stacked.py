@@ -1,0 +1,96 @@
+"""The whole network as one sparse, scaled system, for the yardsticks."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from .._base import tolerances as tol
+from .._base.arrays import Array
+from .._base.polytope import intercepts
+from .._local.settings import Settings
+from .._model.network import Network, assemble, limit_rows
+from .._model.subsystem import DISTURBANCES, INPUTS, STATES
+from .policy import network_ports
+
+
+class Stacked:
+    """Over ``s = (x, u)``, as deviations divided by `scale`.
+
+    ``x+ = dynamics @ s + E d``, the limits are ``rows @ s <= 1``, and the stage cost is
+    ``level * s @ cost @ s``.
+    """
+
+    def __init__(self, network: Network, settings: Mapping[str, Settings]) -> None:
+        self.ports = ports = network_ports(network, settings)
+        self.n = n = len(ports.states)
+        size = n + len(ports.inputs)
+        self.operating = np.append(ports.states.operating, ports.inputs.operating)
+        blocks, reach = [], np.empty(size)
+        for name, part in network.parts.items():
+            places = ports.states.of[name], n + ports.inputs.of[name]
+            blocks += zip(places, places, (settings[name].Q, settings[name].R), strict=True)
+            for kind, limits in ((STATES, part.state_limits), (INPUTS, part.input_limits)):
+                room = limits.b - limits.A @ part.operating_point[kind]
+                reach[places[kind]] = intercepts(limits.A, room)
+        cost = assemble(blocks, (size, size))
+        # Every weighted signal gets the same cost, at the level where the first meets its limit.
+        root = np.sqrt(cost.diagonal())
+        level = (reach[root > 0] * root[root > 0]).min(initial=np.inf)
+        level = level if np.isfinite(level) else 1.0
+        unweighted = np.where(np.isfinite(reach), reach, 1.0)
+        self.scale = np.where(root > 0, level / np.where(root > 0, root, 1.0), unweighted)
+        self.level = level**2
+        into, out_of = sparse.diags_array(self.scale), sparse.diags_array(1 / self.scale[:n])
+        A, B, E = network.matrices()
+        self.dynamics = out_of @ sparse.hstack([A, B]) @ into
+        self.E = out_of @ E[:, network.signals[DISTURBANCES].find(ports.measured.labels)]
+        self.cost = into @ cost @ into / self.level
+        states, inputs = (limit_rows(network, kind) for kind in (STATES, INPUTS))
+        rows = sparse.block_diag([states.A, inputs.A], format="csr")
+        room = np.append(states.b, inputs.b) - rows @ self.operating
+        self.rows = sparse.diags_array(1 / room) @ rows @ into
+        self.state_limits = states
+        self.tracked = ports.states.find(ports.references.labels)
+        self.balance = sparse.eye_array(n, size) - self.dynamics  # balance @ s = E d at rest
+
+    def deviations(self, d: Array, r: Array) -> tuple[Array, Array]:
+        """The scaled ``E d`` and references."""
+        wanted = (r - self.ports.references.operating) / self.scale[self.tracked]
+        return self.E @ (d - self.ports.measured.operating), wanted
+
+    def ideal(self, d: Array, r: Array) -> Array:
+        """The steady state nearest the references, and the cheapest such, limits aside."""
+        push, wanted = self.deviations(d, r)
+        size = len(self.scale)
+        steady, aim = np.zeros(size), np.zeros(size)
+        if push.any() or wanted.any():
+            for _ in range(4):  # the method of multipliers: each round removes most of the error
+                aim[self.tracked] += wanted - steady[self.tracked]
+                steady = self._conditions.solve(np.append(aim, push))[:size]
+        return steady
+
+    @cached_property
+    def steady_cost(self) -> sparse.sparray:
+        """Tracking first, and the stage cost far behind."""
+        diagonal = np.full(len(self.scale), tol.ROUND_OFF)
+        diagonal[self.tracked] = 1.0
+        return sparse.diags_array(diagonal) + self.cost * tol.RESIDUAL
+
+    @cached_property
+    def _conditions(self) -> sparse.linalg.SuperLU:
+        ridge = -(tol.ROUND_OFF**2) * sparse.eye_array(self.n)  # for modes that no input moves
+        blocks = [[self.steady_cost, self.balance.T], [self.balance, ridge]]
+        return splu(sparse.block_array(blocks, format="csc"))
+
+    def stage_costs(self, x: Array, u: Array, d: Array, r: Array) -> Array:
+        """The cost of the distance from the ideal steady state; time runs along the columns."""
+        errors = (np.vstack([x, u]) - self.operating[:, None]) / self.scale[:, None]
+        settings, which = np.unique(
+            np.vstack([np.zeros(x.shape[1]), d, r]), axis=1, return_inverse=True
+        )
+        for number, setting in enumerate(settings[1:].T):
+            errors[:, which.ravel() == number] -= self.ideal(*np.split(setting, [len(d)]))[:, None]
+        return self.level * (errors * (self.cost @ errors)).sum(axis=0)

@@ -1,0 +1,200 @@
+"""One sample of many local controllers: compiled where possible, else on the plain path."""
+
+from collections.abc import Collection, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.arrays import Array, Indices
+from .._base.errors import InfeasibleError, Refusal
+from .._local import kernel
+from .._local.law import Decision, LocalLaw, Request
+from .._local.packing import pack
+from .._model.network import Network
+from .._model.signals import Signals
+from .policy import Outcome, Ports
+
+
+class Member(NamedTuple):
+    """A local controller, and how it sits in its network."""
+
+    law: LocalLaw
+    distributed: bool
+    hears: tuple[str, ...]  # its predecessors; the design may also cover unplugged ones
+    restrained: bool  # its inputs act on other subsystems
+
+
+def member(network: Network, law: LocalLaw, distributed: bool) -> Member:
+    if not distributed:
+        return Member(law, False, (), False)
+    name = law.data.name
+    shares = any(name in network[j].input_couplings for j in network.successors.get(name, ()))
+    return Member(law, True, tuple(network[name].couplings), shares)
+
+
+def local_ports(own: Member) -> Ports:
+    """The ports of one controller on its own: its states come first, then its predecessors'."""
+    data = own.law.data
+    name, track = data.name, list(data.settings.track)
+    states = {name: (data.states.labels, data.states.operating)}
+    for source, operating in zip(data.sources, data.source_operating, strict=True):
+        if source.known and source.owner in own.hears:
+            states[source.owner] = source.labels, operating
+    groups = [
+        states,
+        {name: (data.measured_labels, data.measured_operating)},
+        {name: (tuple(data.states.labels[i] for i in track), data.states.operating[track])},
+        {name: (data.inputs.labels, data.inputs.operating)},
+    ]
+    orders = ([label for labels, _ in group.values() for label in labels] for group in groups)
+    x, d, r, u = map(Signals, orders, groups)
+    return Ports(data.dt, x, d, r, u, alone=name)
+
+
+class Stepper:
+    """The `Policy` of tube controllers. Without `compiled`, all take the plain path."""
+
+    def __init__(self, ports: Ports, members: Sequence[Member], *, compiled: bool = True) -> None:
+        self.ports, self._members, self._compiled = ports, members, compiled
+        self._number = {own.law.data.name: i for i, own in enumerate(members)}
+        constants: list[float] = []
+        told = [self._places(own, constants) for own in members]
+        self._gather, self._constants = np.concatenate(told), np.array(constants)
+        states, inputs = (
+            [signals.of[name] for name in self._number] for signals in (ports.states, ports.inputs)
+        )
+        sizes = [[len(places) for places in kind] for kind in (told, inputs, states)]
+        self._starts = np.pad(np.cumsum(sizes, axis=1).T, [(1, 0), (0, 0)]).astype(np.intp, "C")
+        self._scatter = np.argsort(np.concatenate(inputs))
+        self._rates = np.zeros(len(ports.references))
+        self._tracked = np.zeros(len(ports.references), np.intp)  # places among the errors
+        for own, start in zip(members, self._starts[:-1, 2], strict=True):
+            places = ports.references.of[own.law.data.name]
+            self._rates[places] = own.law.offset_rate
+            self._tracked[places] = start + np.array(own.law.data.settings.track, np.intp)
+        self.has_memory = bool(self._rates.any())
+
+    def step(
+        self,
+        x: Array,
+        d: Array,
+        r: Array,
+        offsets: Array,
+        *,
+        deaf: Collection[str] = (),
+        trial: bool = False,
+    ) -> Outcome:
+        if self.has_memory:
+            r = r - offsets * (self._rates > 0)
+        values = np.concatenate((x, d, r, self._constants))
+        u, errors, left = self._compiled_step(values, deaf)
+        recovered, unreachable, reasons = [], [], {}
+        for i in left:
+            law, (_, first_u, first_x), (_, last_u, last_x) = (
+                self._members[i].law,
+                *self._starts[i : i + 2],
+            )
+            request = self._request(i, values, deaf)
+            try:
+                decision = law.decide(
+                    request, recover=trial or law.data.settings.on_infeasible == "recover"
+                )
+            except Refusal as reason:
+                reasons[law.data.name] = str(reason)
+                continue
+            u[first_u:last_u], errors[first_x:last_x] = (
+                decision.input,
+                request.x - decision.states[0],
+            )
+            recovered += [law.data.name] * decision.recovered
+            unreachable += [law.data.name] * (not decision.reachable)
+        if reasons:
+            raise InfeasibleError(reasons)
+        if self.has_memory:
+            offsets = offsets + self._rates * (errors[self._tracked] - offsets)
+        return Outcome(u[self._scatter], offsets, recovered, unreachable)
+
+    def plan(self, x: Array, d: Array, r: Array, deaf: Collection[str]) -> Decision:
+        """The first member's whole decision, from the plain path."""
+        law = self._members[0].law
+        request = self._request(0, np.concatenate((x, d, r, self._constants)), deaf)
+        try:
+            return law.decide(request, recover=law.data.settings.on_infeasible == "recover")
+        except Refusal as reason:
+            raise InfeasibleError({law.data.name: str(reason)}) from None
+
+    def infeasible(self, x: Array, d: Array, *, explain: bool) -> dict[str, str]:
+        """Who is infeasible, with reasons; without `explain`, only the first and no reason."""
+        values = np.concatenate((x, d, self.ports.references.operating, self._constants))
+        reasons = {}
+        for i in self._compiled_step(values, ())[2]:
+            law, request = self._members[i].law, self._request(i, values, self._number)
+            if not law.is_feasible(request):
+                if not explain:
+                    return {law.data.name: ""}
+                reasons[law.data.name] = law.why_infeasible(request)
+        return reasons
+
+    def _compiled_step(
+        self, values: Array, deaf: Collection[str]
+    ) -> tuple[Array, Array, list[int]]:
+        """The inputs, the errors ``x - nominal``, and who is left to the plain path."""
+        numbers, layouts, modes = self._packed
+        if deaf:
+            modes = modes.copy()
+            places = [self._number[name] for name in deaf]
+            modes[places] = np.minimum(modes[places], kernel.DECENTRALIZED)
+        u, errors = np.empty(self._starts[-1, 1]), np.empty(self._starts[-1, 2])
+        told = values[self._gather]
+        left = kernel.decide_all(numbers, layouts, self._starts, modes, told, u, errors)
+        return u, errors, left.tolist()
+
+    def _places(self, own: Member, constants: list[float]) -> Indices:
+        """Where a controller's (x, d, r, received) sit in (x, d, r, constants)."""
+        ports, data = self.ports, own.law.data
+        ends = np.cumsum([len(ports.states), len(ports.measured), len(ports.references)])
+        places = [
+            ports.states.of[data.name],
+            ends[0] + ports.measured.find(data.measured_labels),
+            ends[1] + ports.references.of[data.name],
+        ]
+        for source, operating in zip(data.sources, data.source_operating, strict=True):
+            if source.known and source.owner in own.hears:
+                places.append(ports.states.of[source.owner])
+            elif source.known and own.distributed:  # unplugged, so it acts as if at rest
+                places.append(ends[2] + len(constants) + np.arange(len(operating)))
+                constants += operating.tolist()
+        return np.concatenate(places)
+
+    def _request(self, i: int, values: Array, deaf: Collection[str]) -> Request:
+        own, data = self._members[i], self._members[i].law.data
+        told = values[self._gather[self._starts[i, 0] : self._starts[i + 1, 0]]]
+        sizes = len(data.A), len(data.measured_labels), len(data.settings.track)
+        x, d, r, received = np.split(told, np.cumsum(sizes))
+        hears = _listens(own) and data.name not in deaf
+        return Request(x, d, r, received if hears else None, own.restrained)
+
+    @cached_property
+    def _packed(self) -> tuple[Array, Indices, Indices]:
+        records, modes = [], []
+        for own in self._members:
+            listens = _listens(own)
+            records.append(pack(own.law, distributed=listens))
+            mode = kernel.RESTRAINED if own.restrained else kernel.DISTRIBUTED
+            compiled = self._compiled and len(records[-1].numbers)
+            modes.append((mode if listens else kernel.DECENTRALIZED) if compiled else kernel.SKIP)
+        layouts = np.array([record.layout for record in records])
+        layouts[1:, :, 0] += np.cumsum(
+            [len(record.numbers) for record in records[:-1]], dtype=np.intp
+        )[:, None]
+        return (
+            np.concatenate([record.numbers for record in records]),
+            layouts,
+            np.array(modes, np.intp),
+        )
+
+
+def _listens(own: Member) -> bool:
+    """Without predecessors or inputs there is nothing to anticipate."""
+    return bool(own.hears and own.law.data.inputs.labels)

@@ -1,0 +1,1 @@
+"""Figures, in python-control's manner."""

@@ -1,0 +1,157 @@
+"""The coupling graph."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import control as ct
+import numpy as np
+from matplotlib import cm, colormaps, colors
+from matplotlib.collections import LineCollection
+from matplotlib.patches import FancyArrowPatch
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from .._base.arrays import Array, as_matrix
+from .._base.errors import ModelError
+from .._base.polytope import intercepts
+from .._model.network import Network
+from .._model.subsystem import COUPLINGS, LIMITS, STATES, Subsystem
+from .common import axes_grid, control_plot
+
+_MOST_LABELLED = 25
+_MOST_REFINED = 200
+_MARKS = {"design failed": "tab:red", "redesigned": "tab:orange"}
+
+
+def plot_graph(
+    network: Network, marked: Mapping[str, Sequence[str]], positions: Any, ax: Any
+) -> ct.ControlPlot:
+    number = {name: i for i, name in enumerate(network.parts)}
+    edges = _strengths(network)
+    pairs = np.array([(number[j], number[i]) for j, i in edges], int).reshape(-1, 2)
+    places = _layout(len(number), pairs) if positions is None else _given(network, positions)
+    axes = axes_grid(ax, (1, 1), (7.0, 5.2))
+    panel, few = axes[0, 0], len(number) <= _MOST_LABELLED
+    size = 32.0 if few else max(1.5, 130 / np.sqrt(len(number)))
+    look = {"marker": "o", "linestyle": "", "markersize": size, "zorder": 3}
+    lines = panel.plot(*places.T, color="#dbe9f6" if few else "0.45", **look)
+    for mark, names in marked.items():
+        if names:
+            chosen = places[[number[network.known(name, mark)] for name in names]]
+            tint = colors.to_rgba_array(_MARKS[mark])[0] * (0.55 if few else 1) + 0.45 * few
+            lines += panel.plot(
+                *chosen.T, color=tint, label=mark, **look | {"markersize": max(size, 7)}
+            )
+    if few:
+        for name, place in zip(number, places, strict=True):
+            panel.annotate(name, place, ha="center", va="center", fontsize=8, zorder=4)
+    if edges:
+        _draw_edges(panel, places[pairs], np.array([*edges.values()]), size if few else 0.0)
+    panel.set_aspect("equal", adjustable="datalim")
+    panel.margins(0.12 if few else 0.04)
+    panel.set_axis_off()
+    legend = None
+    if len(lines) > 1:
+        legend = panel.legend(
+            markerscale=10 / max(size, 7), frameon=False, loc="lower left", bbox_to_anchor=(0, 1)
+        )
+    return control_plot(axes, {(0, 0): lines}, legend)
+
+
+def _draw_edges(panel: Any, ends: Array, strengths: Array, node_size: float) -> None:
+    shades = colors.ListedColormap(colormaps["Blues"](np.linspace(0.3, 1, 64)))
+    scale = cm.ScalarMappable(colors.Normalize(0, strengths.max()), shades)
+    tints, widths = scale.to_rgba(strengths), 0.6 + 2 * strengths / strengths.max()
+    if node_size:
+        gap = node_size / 2 + 1
+        for (start, end), tint, width in zip(ends, tints, widths, strict=True):
+            bend = {"connectionstyle": "arc3,rad=0.12", "shrinkA": gap, "shrinkB": gap}
+            panel.add_patch(
+                FancyArrowPatch(
+                    start,
+                    end,
+                    arrowstyle="-|>",
+                    mutation_scale=13,
+                    color=tint,
+                    linewidth=width,
+                    **bend,
+                )
+            )
+    else:
+        order = np.argsort(strengths)
+        panel.add_collection(
+            LineCollection(list(ends[order]), colors=tints[order], linewidths=0.7 * widths[order])
+        )
+    panel.figure.colorbar(
+        scale, ax=panel, shrink=0.7, label="coupling strength, relative to the limits"
+    )
+
+
+def _strengths(network: Network) -> dict[tuple[str, str], float]:
+    """For (predecessor, successor): the most that one moves a state of the other.
+
+    That is per sample, or per unit of time, with each limited signal measured by its limit.
+    """
+    edges: dict[tuple[str, str], float] = {}
+    for name, part in network.parts.items():
+        for kind, attribute in enumerate(COUPLINGS):
+            for other, matrix in getattr(part, attribute).items():
+                own, theirs = _ranges(part, STATES), _ranges(network[other], kind)
+                push = np.abs(matrix) @ np.where(np.isfinite(theirs), theirs, 1.0)
+                limited = (push / own).max()
+                edges[other, name] = edges.get((other, name), 0.0) + (limited or push.max())
+    return edges
+
+
+def _ranges(part: Subsystem, kind: int) -> Array:
+    limits = getattr(part, LIMITS[kind])
+    return intercepts(limits.A, limits.b - limits.A @ part.operating_point[kind])
+
+
+def _given(network: Network, positions: Any) -> Array:
+    for name in network.parts:
+        if not isinstance(positions, Mapping) or name not in positions:
+            raise ModelError(
+                f"positions lacks {name!r}. Give a dict with (x, y) for every subsystem."
+            )
+    return as_matrix([positions[name] for name in network.parts], "positions", None, 2)
+
+
+def _layout(count: int, pairs: Any) -> Array:
+    """Places whose distances follow those in the graph, by scaling from a few far-apart nodes."""
+    if count <= 2:
+        return np.column_stack([np.arange(count), np.zeros(count)])
+    graph = sparse.csr_matrix((np.ones(len(pairs)), pairs.T), shape=(count, count))
+    distances, nearest = [], np.full(count, np.inf)
+    for _ in range(count if count <= _MOST_REFINED else 40):
+        pivot = len(distances) if count <= _MOST_REFINED else int(np.argmax(nearest))
+        distances.append(csgraph.dijkstra(graph, directed=False, unweighted=True, indices=pivot))
+        nearest = np.minimum(nearest, distances[-1])
+    hops = np.array(distances).T
+    hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() + 1
+    square = hops**2 - (hops**2).mean(axis=0)
+    left, values, _ = np.linalg.svd(
+        square - square.mean(axis=1, keepdims=True), full_matrices=False
+    )
+    places = left[:, :2] * np.sqrt(values[:2])
+    return _upright(_relaxed(places, hops) if count <= _MOST_REFINED else places, pairs)
+
+
+def _relaxed(places: Array, hops: Array) -> Array:
+    """Stress majorization, which also parts nodes that the first guess put on one spot."""
+    weights = np.where(hops > 0, 1 / np.maximum(hops, 1) ** 2, 0.0)
+    inverse = np.linalg.pinv(np.diag(weights.sum(axis=1)) - weights)
+    places = places + 0.01 * np.random.default_rng(0).standard_normal(places.shape)
+    for _ in range(200):
+        apart = np.linalg.norm(places[:, None] - places, axis=2) + np.eye(len(places))
+        pull = weights * hops / apart
+        places = inverse @ (np.diag(pull.sum(axis=1)) - pull) @ places
+    return places
+
+
+def _upright(places: Array, pairs: Any) -> Array:
+    """Turned so that the edges, as in a grid, run mostly along the axes."""
+    points = places @ [1, 1j]
+    points = points * np.exp(-1j * np.angle((np.diff(points[pairs]) ** 4).sum()) / 4)
+    places = np.column_stack([points.real, points.imag])
+    return places[:, np.argsort(-np.ptp(places, axis=0))]

@@ -1,0 +1,139 @@
+"""The phase plane of one subsystem."""
+
+from collections.abc import Callable
+from typing import Any
+
+import control as ct
+import numpy as np
+from matplotlib.patches import Polygon
+
+from .._base.arrays import Array, as_list
+from .._base.errors import ModelError
+from .._base.lp import LinearProgram
+from .._local.law import Decision, LocalLaw
+from .._local.region import trajectories
+from .._local.settings import state_indices
+from .common import LIMIT, axes_grid, control_plot
+
+_FAR = 50.0  # where unbounded sets are cut off, in scaled units
+_DETAIL = 1e-3  # of a set's size, that its outline may miss
+
+Farthest = Callable[[Array], Array]  # takes a direction to a set's farthest point that way
+
+
+def plot_phase(
+    law: LocalLaw, decision: Decision, show_plan: bool, true: Array | None, states: Any, ax: Any
+) -> ct.ControlPlot:
+    model, group = law.model, law.data.states
+    pair = _pair(law, states)
+    scale, centre = model.state_scale[pair], group.operating[pair]
+    operating = np.append(group.operating, law.data.inputs.operating)
+    steady = (decision.target - operating) / np.append(model.state_scale, model.input_scale)
+    axes = axes_grid(ax, (1, 1), (8.0, 4.8))
+    panel, lines = axes[0, 0], []
+    outlines = _outlines(law, steady, pair)
+    looks: dict[str, dict[str, Any]] = {
+        "feasible region": {"facecolor": "#dbe9f6"},
+        "terminal set": {"facecolor": "#c4e3bd", "edgecolor": "tab:green"},
+        "tightened limits": {"fill": False, "edgecolor": "tab:orange", "linestyle": "-."},
+        "limits": {"fill": False, **LIMIT},
+    }
+    for name, look in looks.items():
+        if name in outlines:
+            panel.add_patch(Polygon(outlines[name] * scale + centre, label=name, **look))
+    nominal = decision.states[:, pair] if show_plan else decision.target[None, pair]
+    for step, point in enumerate(nominal):
+        look = {"facecolor": "0.6", "edgecolor": "0.25", "alpha": 0.4, "linewidth": 0.6}
+        panel.add_patch(
+            Polygon(outlines["tube"] * scale + point, label="_" * step + "tube", **look)
+        )
+    if show_plan:
+        lines += panel.plot(
+            *nominal.T, ".-", color="black", linewidth=0.8, markersize=3, label="nominal path"
+        )
+    if true is not None:
+        lines += panel.plot(*true[pair], ".-", color="tab:blue", markersize=4, label="true path")
+    lines += panel.plot(
+        *decision.target[pair], "+", color="tab:green", markersize=9, label="target"
+    )
+    # An axis along which the sets are unbounded is framed by the paths and the tube instead.
+    drawn = (np.vstack([nominal, *([] if true is None else [true[pair].T])]) - centre) / scale
+    around = [3 * outlines["tube"] + steady[pair], 1.5 * drawn]
+    for axis, setter in enumerate((panel.set_xlim, panel.set_ylim)):
+        ends = [np.array([o[:, axis].min(), o[:, axis].max()]) for o in outlines.values()]
+        bounded = [end[np.abs(end) < 0.9 * _FAR] for end in ends]
+        sets = np.concatenate(bounded)
+        values = np.concatenate([sets, drawn[:, axis]])
+        if (np.abs(ends[-1]) >= 0.9 * _FAR).any():
+            values = np.concatenate([values, *(points[:, axis] for points in around)])
+        margin = 0.06 * np.ptp(values)
+        setter(
+            np.array([values.min() - margin, values.max() + margin]) * scale[axis] + centre[axis]
+        )
+    projected = ", projected" * (len(model.A) > 2)
+    panel.set(
+        xlabel=group.labels[pair[0]], ylabel=group.labels[pair[1]], title=law.data.name + projected
+    )
+    outside = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "frameon": False}
+    legend = panel.legend(fontsize="small", **(outside if ax is None else {}))
+    return control_plot(axes, {(0, 0): lines}, legend)
+
+
+def _pair(law: LocalLaw, states: Any) -> list[int]:
+    what, labels = f"Subsystem {law.data.name!r}: states", law.data.states.labels
+    pair = state_indices(labels, as_list(states) or range(min(2, len(labels))), what)
+    if len(pair) != 2:
+        raise ModelError(
+            f"{what} must be two different states for a phase plane. With one, plot the response."
+        )
+    return list(pair)
+
+
+def _outlines(law: LocalLaw, steady: Array, pair: list[int]) -> dict[str, Array]:
+    """The projected sets in scaled units, with the feasible region last."""
+    design, model, n = law.design, law.model, len(law.model.A)
+    final, rows = design.terminal_set, model.state_rows
+
+    def polytope(A: Array, b: Array) -> Array:
+        program = LinearProgram(A, -np.inf, b, -_FAR, _FAR)
+        return _outline(lambda d: program.minimize(-d @ np.eye(n)[pair])[pair])  # type: ignore[index]
+
+    def tube(direction: Array) -> Array:
+        pieces, points = design.tube.pieces, design.tube.points[:-1][..., pair]
+        hulls = [np.pad(hull, [(0, 1), (0, 0)]) for step in points for hull in pieces.hulls(step)]
+        return sum(hull[np.argmax(hull @ direction)] for hull in hulls) / (1 - design.tube.alpha)
+
+    outlines = {"tube": _outline(tube)}
+    if len(rows):
+        outlines["limits"] = polytope(rows, np.ones(len(rows)))
+        outlines["tightened limits"] = polytope(rows, design.bounds[: len(rows)])
+    outlines["terminal set"] = (
+        polytope(final.rows, final.bounds - final.steady @ steady) + steady[pair]
+    )
+    paths = trajectories(
+        design, law.invariance.columns, steady, law.data.settings.horizon, terminal=True
+    )
+    program, start = LinearProgram(*paths[:5]), paths.start[pair]
+    program.add_rows(start, -_FAR, _FAR)
+    outlines["feasible region"] = (
+        _outline(lambda d: start @ program.minimize(-d @ start)) + steady[pair]
+    )
+    return outlines
+
+
+def _outline(farthest: Farthest) -> Array:
+    """A convex set's boundary: each edge is pushed outward until nothing lies beyond it."""
+    corners = [farthest(np.array(d)) for d in ([1.0, 0.0], [0.0, 1.0], [-1.0, 0.0], [0.0, -1.0])]
+    size = np.clip(np.ptp(corners, axis=0), np.finfo(float).tiny ** 0.25, 2.0)
+
+    def between(first: Array, second: Array) -> list[Array]:
+        normal = ((second - first) / size)[::-1] * [1, -1]
+        if np.linalg.norm(normal) < _DETAIL:
+            return [first]
+        direction = normal / np.linalg.norm(normal) / size
+        point = farthest(direction)
+        if direction @ (point - first) < _DETAIL:
+            return [first]
+        return between(first, point) + between(point, second)
+
+    return np.array([p for i in range(4) for p in between(corners[i], corners[(i + 1) % 4])])

@@ -1,0 +1,194 @@
+"""States and inputs over time."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from os.path import commonprefix
+from typing import Any, NamedTuple
+
+import control as ct
+import numpy as np
+from matplotlib.cbook import normalize_kwargs
+from matplotlib.lines import Line2D
+
+from .._base.arrays import Array, listed
+from .._base.errors import ModelError
+from .._model.subsystem import INPUTS, LIMITS, STATES, Subsystem, labels
+from .._simulation.run import Run
+from .common import LIMIT, axes_grid, control_plot
+
+_MOST_COLUMNS = 6
+_NEAR = 2.0  # a limit further off than this many times a signal's swing would flatten it
+_REFERENCE = {"color": "black", "linestyle": ":", "linewidth": 1.2, "drawstyle": "steps-post"}
+_RECOVERY = {"color": "tab:red", "marker": "x", "linestyle": "", "markersize": 5}
+_SWITCH = {"color": "0.5", "linestyle": "-.", "linewidth": 0.8}
+_DASHES = ("-", "--", "-.", ":")
+
+
+class _Signal(NamedTuple):
+    part: Subsystem
+    kind: int
+    place: int
+
+    @property
+    def label(self) -> str:
+        return labels(self.part, self.kind)[self.place]
+
+
+def plot_runs(
+    runs: Sequence[tuple[str, Run]],
+    subsystems: list[Any],
+    signals: list[str],
+    plot_inputs: bool,
+    ax: Any,
+    title: str | None,
+    style: dict[str, Any],
+) -> ct.ControlPlot:
+    cells = _cells([run for _, run in runs], subsystems, signals, plot_inputs)
+    rows, columns = (1 + max(place[axis] for place in cells) for axis in (0, 1))
+    size = min(4.5 + 2.2 * columns, 15), 1.2 + min(1.6 * rows, 12)
+    axes = axes_grid(ax, (rows, columns), size, sharex=True)
+    # Plots onto the axes of an earlier one go on with its colours.
+    earlier = [line for line in axes[next(iter(cells))].lines if line.get_gid() == "response"]
+    lines: dict[tuple[int, int], list[Any]] = {}
+    for place, own in cells.items():
+        panel, lines[place] = axes[place], []
+        for number, (label, run) in enumerate(runs, start=len(earlier)):
+            look = {"color": f"C{number}", "linestyle": _DASHES[number % 4], "label": label}
+            lines[place].append(_draw(panel, run, own, look | normalize_kwargs(style, Line2D)))
+        _draw_limits(panel, own)
+        panel.set_ylabel(_common_label(own))
+        panel.grid(alpha=0.3)
+    for column in range(columns):
+        own = [s.part.name for (_, j), shown in cells.items() if j == column for s in shown]
+        axes[0, column].set_title(
+            own[0] if len(set(own)) == 1 else f"{len(set(own))} subsystems", fontsize="medium"
+        )
+        axes[-1, column].set_xlabel("Time")
+    for place in set(np.ndindex(axes.shape)) - set(cells):
+        axes[place].set_yticks([])
+        axes[place].spines[["top", "left", "right"]].set_visible(False)
+    if title and (ax is None or not earlier):
+        axes[0, 0].figure.suptitle(title)
+    return control_plot(axes, lines, _legend(axes, own_figure=ax is None))
+
+
+def _cells(
+    runs: Sequence[Run], subsystems: list[Any], signals: list[str], plot_inputs: bool
+) -> dict[tuple[int, int], list[_Signal]]:
+    """What goes into each (row, column): states above, inputs below."""
+    parts = {name: part for run in runs for name, part in run.parts.items()}
+    known = {label for part in parts.values() for label in part.state_labels + part.input_labels}
+    for given, choices in ((map(str, subsystems), parts), (signals, known)):
+        if unknown := [item for item in given if item not in choices]:
+            raise ModelError(
+                f"The response has no {listed(unknown)}. Use {listed(sorted(choices))}."
+            )
+    wanted, shown = set(signals) or known, []
+    for name in map(str, subsystems or parts):
+        every = [
+            [
+                _Signal(parts[name], kind, i)
+                for i, label in enumerate(labels(parts[name], kind))
+                if label in wanted
+            ]
+            for kind in (STATES, INPUTS)
+        ]
+        if every[0] or (every[1] and plot_inputs):
+            shown.append((every[0], every[1] * plot_inputs))
+    if not shown:
+        raise ModelError("Those subsystems and signals leave nothing to plot. Choose others.")
+    top = max(len(states) for states, _ in shown)
+    cells = defaultdict(list)
+    for column, (states, inputs) in enumerate(shown):
+        for row, signal in [*enumerate(states), *enumerate(inputs, start=top)]:
+            cells[row, column * (len(shown) <= _MOST_COLUMNS)].append(signal)
+    return dict(cells)
+
+
+def _draw(panel: Any, run: Run, signals: Sequence[_Signal], look: dict[str, Any]) -> Any:
+    """All of a panel's signals as one line with gaps, which stays quick for a thousand."""
+    trace = run.inputs if signals[0].kind == INPUTS else run.states
+    signals = [signal for signal in signals if signal.label in trace.signals.position]
+    values = trace.values[trace.signals.find([signal.label for signal in signals])]
+    crowd = {"linewidth": 0.5, "alpha": 0.7} if len(signals) > 1 else {}
+    steps = {"drawstyle": "steps-post"} if trace is run.inputs else {}
+    (line,) = panel.plot(*_joined(run.time, values), gid="response", **crowd | steps | look)
+    tracked = [s.label for s in signals if s.label in run.references.signals.position]
+    if tracked:
+        references = run.references.values[run.references.signals.find(tracked)]
+        panel.plot(
+            *_joined(run.time, np.unique(references, axis=0)), label="reference", **_REFERENCE
+        )
+    for signal, row in zip(signals, values, strict=True):
+        if marked := run.recovered.get(signal.part.name):
+            panel.plot(marked, row[np.isin(run.time, marked)], label="recovering", **_RECOVERY)
+    for time in run.switch_times:
+        panel.axvline(time, label="switch", **_SWITCH)
+    return line
+
+
+def _joined(time: Array, values: Array) -> tuple[Array, Array]:
+    if len(values) == 1:
+        return time, values[0]
+    gaps = np.pad(values, [(0, 0), (0, 1)], constant_values=np.nan)
+    return np.tile(np.append(time, np.nan), len(values)), gaps.ravel()
+
+
+def _draw_limits(panel: Any, signals: Sequence[_Signal]) -> None:
+    """The widest bound on each side. One that is far off is drawn, but left out of view."""
+    ranges = np.array([_range(signal) for signal in signals])
+    low, high = panel.dataLim.intervaly
+    swing = high - low
+    view = [low, high]
+    for bound in (ranges[:, 0].min(), ranges[:, 1].max()):
+        if np.isfinite(bound):
+            panel.add_artist(
+                Line2D(
+                    [0, 1],
+                    [bound] * 2,
+                    transform=panel.get_yaxis_transform(),
+                    label="limit",
+                    **LIMIT,
+                )
+            )
+            if not swing > 0 or low - _NEAR * swing <= bound <= high + _NEAR * swing:
+                view.append(bound)
+    if np.isfinite(view).all() and np.ptp(view) > 0:
+        panel.set_ylim(min(view) - 0.07 * np.ptp(view), max(view) + 0.07 * np.ptp(view))
+
+
+def _range(signal: _Signal) -> tuple[float, float]:
+    limits = getattr(signal.part, LIMITS[signal.kind])
+    column = limits.A[:, signal.place]
+    if (np.count_nonzero(limits.A, axis=1) > 1).any():
+        axis = np.eye(limits.A.shape[1])[signal.place]
+        return -limits.support(-axis), limits.support(axis)
+    below, above = (limits.b[side] / column[side] for side in (column < 0, column > 0))
+    return below.max(initial=-np.inf), above.min(initial=np.inf)
+
+
+def _common_label(signals: Sequence[_Signal]) -> str:
+    if len(signals) == 1:
+        return signals[0].label
+    names = [signal.label for signal in signals]
+    stem = commonprefix(names).rstrip("_[0123456789")
+    ending = commonprefix([name[::-1] for name in names])[::-1].partition("_")[2]
+    return (
+        ending or stem or f"{'state' if signals[0].kind == STATES else 'input'} {signals[0].place}"
+    )
+
+
+def _legend(axes: Any, *, own_figure: bool) -> Any:
+    entries = {line.get_label(): line for panel in axes.flat for line in panel.lines}
+    handles = sorted(entries.values(), key=lambda line: line.get_gid() != "response")
+    figure = axes[0, 0].figure
+    ours = [legend for legend in figure.legends if legend.get_gid() == "responses"]
+    for legend in ours:
+        legend.remove()
+    if not (own_figure or ours):
+        return axes[0, -1].legend(handles=handles, fontsize="small")
+    legend = figure.legend(
+        handles=handles, loc="outside lower center", ncols=min(len(handles), 4), frameon=False
+    )
+    legend.set_gid("responses")
+    return legend

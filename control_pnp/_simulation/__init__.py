@@ -1,0 +1,1 @@
+"""I/O systems, closed-loop runs and their responses."""

@@ -1,0 +1,203 @@
+"""Steps 1 to 3 of the report's Algorithm 1: choosing omega and k, and finding the tube."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from .._base import tolerances as tol
+from .._base.arrays import Array
+from .._base.errors import Refusal, SolverError
+from .._base.riccati import spectral_radius
+from .._model.controllability import staircase
+from .invariant import InvariantSet
+from .pieces import Part, Pieces, coupling_parts, make_pieces
+from .problem import TooLarge, TubeProblem
+from .program import Solution, TubeProgram
+from .steering import certified, cheapest, natural_steps
+
+_PREFERRED_WEIGHTS = 1000  # points times steps, that cost alone may ask for
+_FEW_POINTS = 24  # with more, alpha > 0 makes the program much larger and gains little
+_WIDER_MARGINS = (0.01, 0.1, 1.0)  # omega, relative to W
+
+
+class _Attempt(NamedTuple):
+    pieces: Pieces
+    program: TubeProgram
+    solution: Solution
+
+
+def design_tube(problem: TubeProblem) -> InvariantSet:
+    """A tube inside the limits; raises TooLarge or Refusal if none is found."""
+    wanted = problem.share or tol.SHARE
+    allowed = problem.share or tol.GREATEST_SHARE
+    best = None
+    for form, parts in _coverings(problem):
+        found = _search(problem, parts, form, wanted)
+        if isinstance(found, InvariantSet):
+            return found
+        if found and (best is None or found.solution.share < best.solution.share):
+            best, best_parts = found, parts
+        if best and best.solution.share <= allowed:
+            return _finished(problem, best, wanted, allowed)
+    if best is None:
+        raise Refusal(
+            f"no steering brings the coupling back within {problem.steps or 'the allowed'} steps "
+            f"(at most {tol.MOST_STEPS}). Sample more slowly, or leave tube_steps and omega unset."
+        )
+    raise _too_large(problem, best, best_parts, allowed)
+
+
+def _coverings(problem: TubeProblem) -> Iterator[tuple[str, list[Part]]]:
+    """Ways to cover ``W``: the cheap one, and then, if it could matter, the exact one."""
+    if problem.objective == "report":
+        yield "list", coupling_parts(problem.sources, exact=True)
+        return
+    parts = coupling_parts(problem.sources, exact=False)
+    yield "lean", parts
+    exact = coupling_parts(problem.sources, exact=True)
+    n = len(problem.A)
+    lean, full = (make_pieces(p, n, tol.OMEGA, f) for p, f in ((parts, "lean"), (exact, "exact")))
+    symmetric = np.allclose(lean.lower, -1) and len(full.points) == 2 * len(lean.points)
+    if not symmetric and len(full.points) * n <= _PREFERRED_WEIGHTS:
+        yield "exact", exact
+
+
+def _search(
+    problem: TubeProblem, parts: Sequence[Part], form: str, wanted: float
+) -> InvariantSet | _Attempt | None:
+    """Double k until the tube takes at most `wanted` of the limits, or no longer can."""
+    stairs = staircase(problem.A, problem.B)
+    controllable = len(stairs.fixed_modes) == 0
+    pieces = make_pieces(parts, len(problem.A), problem.omega or tol.OMEGA, form)
+    ladder = _step_ladder(problem, pieces, max(stairs.steps, 1))
+    best = None
+    for rung, steps in enumerate(ladder):
+        if controllable:
+            pieces, tube = _without_limits(problem, parts, form, pieces, steps)
+            if problem.objective == "shaped" and _fits(problem, tube, wanted):
+                return tube
+        attempt = _smallest(problem, parts, form, pieces, steps, controllable)
+        if attempt is None:
+            continue
+        share = attempt.solution.share
+        if share <= wanted:
+            return attempt
+        gain = share / best.solution.share if best else 0.0
+        if gain < 1 - tol.STALL:
+            best = attempt
+        hopeless = share * gain ** (len(ladder) - 1 - rung) > 2
+        if gain >= 1 - tol.STALL or hopeless:
+            return attempt if gain < 1 <= best.solution.share else best  # type: ignore[union-attr]
+    return best
+
+
+def _step_ladder(problem: TubeProblem, pieces: Pieces, least: int) -> list[int]:
+    count = len(pieces.points)
+    most = min(tol.MOST_STEPS, tol.MOST_WEIGHTS // count)
+    if (problem.steps or least) > most:
+        raise Refusal(
+            f"{problem.steps or least} steps of {count} points make a tube of more than "
+            f"{tol.MOST_WEIGHTS} weights, which is the limit. Lower tube_steps, use box limits, "
+            "or split the subsystem."
+        )
+    if problem.steps:
+        return [problem.steps]
+    preferred = min(most, max(2 * least, _PREFERRED_WEIGHTS // count))
+    ladder = [natural_steps(problem.B, problem.lqr, pieces.points, least, preferred)]
+    while ladder[-1] < most:
+        ladder.append(min(2 * ladder[-1], most))
+    return ladder
+
+
+def _without_limits(
+    problem: TubeProblem, parts: Sequence[Part], form: str, pieces: Pieces, steps: int
+) -> tuple[Pieces, InvariantSet | None]:
+    """The cheapest steering, with omega lowered if the margin alone would take much room."""
+    B, lqr, n = problem.B, problem.lqr, len(problem.A)
+    if problem.omega is None:
+        paths = cheapest(B, lqr, np.eye(n), steps)
+        values = np.dstack(
+            [paths.points[:-1] @ problem.state_rows.T, paths.inputs @ problem.input_rows.T]
+        )
+        taken = np.abs(values).sum(axis=(0, 1)).max(initial=1.0)
+        omega = float(np.clip(tol.OMEGA_SHARE / taken, tol.LEAST_OMEGA, tol.OMEGA))
+        if omega != pieces.omega:
+            pieces = make_pieces(parts, n, omega, form)
+    return pieces, certified(B, lqr, pieces, cheapest(B, lqr, pieces.points, steps))
+
+
+def _smallest(
+    problem: TubeProblem,
+    parts: Sequence[Part],
+    form: str,
+    pieces: Pieces,
+    steps: int,
+    controllable: bool,
+) -> _Attempt | None:
+    """The linear program's smallest tube at one k.
+
+    A flat ``W`` cannot contain what is left of it after k steps, so a subsystem that relies on
+    its own decay is better off with a wider margin.
+    """
+    limits = linalg.block_diag(problem.state_rows, problem.input_rows)
+
+    def attempt(pieces: Pieces) -> _Attempt | None:
+        contract = not controllable or form == "list" or len(pieces.points) <= _FEW_POINTS
+        program = TubeProgram(problem.A, problem.B, limits, pieces, steps, contract=contract)
+        try:
+            solution = program.smallest()
+        except SolverError:
+            return None
+        return solution and _Attempt(pieces, program, solution)
+
+    attempts = [attempt(pieces)]
+    decays = not controllable or spectral_radius(problem.A) < 1
+    if decays and problem.omega is None and (not attempts[0] or attempts[0].solution.alpha > 0.1):
+        size = np.abs(pieces.points).max()
+        omegas = [size * factor for factor in _WIDER_MARGINS if size * factor > pieces.omega]
+        attempts += [attempt(make_pieces(parts, len(problem.A), w, form)) for w in omegas]
+    return min(filter(None, attempts), key=lambda found: found.solution.share, default=None)
+
+
+def _fits(problem: TubeProblem, tube: InvariantSet | None, share: float) -> bool:
+    return tube is not None and bool((problem.shares(tube) <= share).all())
+
+
+def _finished(
+    problem: TubeProblem, attempt: _Attempt, wanted: float, allowed: float
+) -> InvariantSet:
+    """Among the tubes that the linear program has shown to exist, the one asked for."""
+    pieces, program, smallest = attempt
+    cap = wanted if smallest.share < wanted else smallest.share + (allowed - smallest.share) / 4
+    room = max(cap * (1 - tol.OMEGA), smallest.share)  # for what absorbing residuals adds
+    steerings = [smallest.steering]
+    if problem.objective == "shaped":
+        steerings.insert(0, program.shaped(problem.Q, problem.R, problem.lqr.P, room))
+    elif problem.objective == "report" and (solution := program.least_alpha(room)):
+        steerings.insert(0, solution.steering)
+    for steering in steerings:
+        tube = certified(problem.B, problem.lqr, pieces, steering)
+        if tube and _fits(problem, tube, min(allowed, cap * (1 + tol.STALL))):
+            return tube
+    raise Refusal(
+        "the tube that the solver found does not survive its own round-off. Set a larger omega, "
+        "or sample at another rate."
+    )
+
+
+def _too_large(
+    problem: TubeProblem, attempt: _Attempt, parts: Sequence[Part], allowed: float
+) -> TooLarge:
+    pieces, _, (steering, share, _, binding) = attempt
+    assert binding is not None
+    # The binding row as a linear function of where a point starts, at each step.
+    paths = np.dstack(
+        [steering.points[:-1] @ problem.state_rows.T, steering.inputs @ problem.input_rows.T]
+    )
+    effect: Array = np.linalg.lstsq(pieces.points, paths[..., binding].T, rcond=None)[0]
+    blame = np.zeros(len(problem.sources))
+    for part in parts:
+        blame[part.source] += (part.hull @ effect).max(axis=0, initial=0.0).sum()
+    return TooLarge(share, binding, allowed, blame / (blame.sum() or 1.0))

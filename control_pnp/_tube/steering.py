@@ -1,0 +1,72 @@
+"""Steering the pieces without a solver, and making any steering exact."""
+
+import numpy as np
+
+from .._base import tolerances as tol
+from .._base.arrays import Array
+from .._base.hulls import least_scale
+from .._base.riccati import Regulator, powers
+from .invariant import InvariantSet
+from .pieces import Pieces
+from .program import Steering
+
+
+def natural_steps(B: Array, lqr: Regulator, points: Array, least: int, most: int) -> int:
+    """The least `k` at which reaching zero costs nearly as little as the LQR law does."""
+    cost = ((points @ lqr.P) * points).sum(axis=1)
+    steps = least
+    while steps < most:
+        candidates = np.arange(steps, min(2 * steps + 16, most) + 1)
+        transitions, gramians = _reachability(B, lqr, candidates[-1])
+        ends = transitions[candidates] @ points.T
+        # The ridge stands in for modes that no input moves: they have to die out by themselves.
+        ridge = tol.EXCESS_COST * tol.OMEGA * np.linalg.inv(lqr.P)
+        excess = (ends * np.linalg.solve(gramians[candidates - 1] + ridge, ends)).sum(axis=1)
+        good = (excess <= tol.EXCESS_COST * cost).all(axis=1)
+        if good.any():
+            return int(candidates[np.argmax(good)])
+        steps = candidates[-1]
+    return max(least, most)
+
+
+def cheapest(B: Array, lqr: Regulator, points: Array, steps: int) -> Steering:
+    """The shaping problem's optimum when alpha is zero and no limit binds.
+
+    Each point follows the LQR law plus the least correction that ends at the origin.
+    """
+    transitions, gramians = _reachability(B, lqr, steps)
+    pull = np.linalg.lstsq(gramians[-1], transitions[steps] @ points.T, rcond=None)[0]
+    corrections = -pull.T @ transitions[steps - 1 :: -1] @ np.linalg.solve(lqr.H, B.T).T
+    return _followed(B, lqr, points, corrections)
+
+
+def certified(B: Array, lqr: Regulator, pieces: Pieces, steering: Steering) -> InvariantSet | None:
+    """The tube of a steering, with the solver's residuals absorbed; None if it does not contract.
+
+    The paths are run again from the exact pieces, under feedback so that unstable modes do not
+    amplify the residuals. What is left of them at the end goes into alpha.
+    """
+    if not (np.isfinite(steering.points).all() and np.isfinite(steering.inputs).all()):
+        return None
+    corrections = steering.inputs - steering.points[:-1] @ lqr.K.T
+    points, inputs = _followed(B, lqr, pieces.points, corrections)
+    ends = np.maximum.reduceat(np.abs(points[-1]).max(axis=1), pieces.starts)
+    alpha = ends.sum() / pieces.omega  # every end fits into that much of the margin
+    if alpha > tol.OPTIMALITY:
+        shown = least_scale(pieces.hulls(points[-1]), pieces.hulls(points[0]))
+        alpha = min(alpha, shown * (1 + tol.OPTIMALITY))
+    return InvariantSet(pieces, points, inputs, float(alpha)) if alpha < 1 else None
+
+
+def _reachability(B: Array, lqr: Regulator, steps: int) -> tuple[Array, Array]:
+    transitions = powers(lqr.closed, steps + 1)
+    one_step = B @ np.linalg.solve(lqr.H, B.T)
+    return transitions, np.cumsum(transitions[:-1] @ one_step @ transitions[:-1].mT, axis=0)
+
+
+def _followed(B: Array, lqr: Regulator, start: Array, corrections: Array) -> Steering:
+    points = np.empty((len(corrections) + 1, *start.shape))
+    points[0] = start
+    for step, push in enumerate(corrections @ B.T):
+        points[step + 1] = points[step] @ lqr.closed.T + push
+    return Steering(points, points[:-1] @ lqr.K.T + corrections)
