@@ -131,7 +131,7 @@ class NetworkController(Caller):
         >>> plant = pnp.examples.two_trucks().sample(0.1)
         >>> block = plant.design(Q=10, R=1, horizon=25).iosystem()
         >>> loop = ct.interconnect([plant.to_statespace(), block], inplist=[], outlist=["p2"])
-        >>> ct.input_output_response(loop, [0, 0.1], 0, [0, 0, 3, 0]).outputs.round(2).tolist()
+        >>> ct.input_output_response(loop, np.array([0, 0.1]), 0, [0, 0, 3, 0]).outputs.round(2).tolist()
         [[3.0, 2.9]]
         """
         return controller_system(self._policy, name or "controller", references)
@@ -156,7 +156,7 @@ class NetworkController(Caller):
         --------
         >>> ctrl = pnp.examples.two_trucks().sample(0.1).design(Q=10, R=1, horizon=25)
         >>> round(ctrl.average_cost(ctrl.simulate(10, [0, 0, 3, 0])))
-        9
+        10
         """
         run = response._run if isinstance(response, Response) else None
         return average_cost(self._network, self._stacked, response, run, disturbances, references)

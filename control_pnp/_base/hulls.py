@@ -16,7 +16,7 @@ from .errors import ModelError, Refusal, SolverError
 from .lp import LinearProgram
 from .polytope import Polytope, generators, supports
 
-_FEW_VERTICES = 24
+_FEW_VERTICES = 8
 
 
 class Unlimited(Exception):
@@ -111,6 +111,14 @@ def vertex_list(hulls: Sequence[Array]) -> Array:
     return total
 
 
+def is_segment(hull: Array) -> bool:
+    """Whether the hull is two points on opposite sides of the origin."""
+    if len(hull) != 2:
+        return False
+    first, second = hull * np.abs(hull).max(axis=1)[::-1, None]
+    return bool(np.abs(first + second).max() <= tol.ROUND_OFF * np.abs(first).max())
+
+
 def membership(sizes: Sequence[int]) -> sparse.csr_array:
     """The matrix with a one where a point (row) belongs to a hull (column)."""
     return sparse.eye_array(len(sizes), format="csr")[np.repeat(np.arange(len(sizes)), sizes)]
@@ -147,7 +155,9 @@ def containment(counts: Sequence[int], sizes: Array, outer: Sequence[Array]) -> 
 def least_scale(inner: Sequence[Array], outer: Sequence[Array]) -> float:
     """The least `t` for which ``sum(inner) <= t * sum(outer)`` can be shown."""
     inner = [hull for hull in inner if hull.any()]
-    outer = [hull for hull in outer if hull.any()]
+    # A segment is the sum of its halves, and each half can be shared out on its own.
+    halves = (np.split(hull, 2) if is_segment(hull) else [hull] for hull in outer)
+    outer = [hull for group in halves for hull in group if hull.any()]
     if not (inner and outer):
         return np.inf if inner else 0.0
     sizes = np.array([np.abs(hull).max() for hull in inner])

@@ -1,4 +1,4 @@
-"""Quadratic programs. No answer leaves this file without passing the optimality conditions."""
+"""Quadratic programs. `solve` returns no answer that fails the optimality conditions."""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +15,7 @@ from .lp import LinearProgram
 
 _EQUALITY = 5  # DAQP's flag
 _DAQP_INFINITY = 1e30
-_MOST_ACTIVE_SET_VARIABLES = 700  # DAQP's cold start grows with the cube of this
+_MOST_ACTIVE_SET_VARIABLES = 250  # DAQP's cold start grows with the cube of this
 
 Answer = tuple[Array, Array]  # a point and its multipliers
 
@@ -28,8 +28,8 @@ class QuadraticProgram:
     solve, and two threads must not solve at once.
     """
 
-    def __init__(self, H: Any, A: Any) -> None:
-        self._H, self._A = H, A
+    def __init__(self, H: Any, A: Any, accuracy: float = 10 * tol.SOLVER) -> None:
+        self._H, self._A, self._accuracy = H, A, accuracy
         self._size = A.shape[1]
         self._daqp: Any = None
         self._piqp: Any = None
@@ -57,9 +57,13 @@ class QuadraticProgram:
                 return None
         raise SolverError("Neither DAQP nor PIQP solved a feasible problem to tolerance.")
 
-    def estimate(self, lower: Array, upper: Array) -> Array:
-        """PIQP's answer as it is, for callers that repair and check it themselves."""
-        return self._interior_point(lower, upper, np.zeros(self._size))[0]
+    def estimate(self, lower: Array, upper: Array, f: Array) -> tuple[Array, Array, bool]:
+        """PIQP's point and row multipliers as they are, and whether it claims them optimal.
+
+        This is for the tube's design, which repairs and checks the point by other means.
+        """
+        x, prices = self._interior_point(lower, upper, f)
+        return x, prices[self._size :], self._piqp.result.info.status == piqp.PIQP_SOLVED
 
     def _is_optimal(self, x: Array, prices: Array, lower: Array, upper: Array, f: Array) -> bool:
         if not (np.isfinite(x).all() and np.isfinite(prices).all()):
@@ -96,10 +100,16 @@ class QuadraticProgram:
         high, low = np.minimum(upper, _DAQP_INFINITY), np.maximum(lower, -_DAQP_INFINITY)
         if self._daqp is None:
             self._daqp = daqp.Model()
+            # By default DAQP takes small tie-break weights for zeros, and replaces them.
+            self._daqp.settings = {
+                "eps_prox": 0,
+                "zero_tol": tol.ROUND_OFF**2,
+                "primal_tol": tol.SOLVER,
+                "dual_tol": tol.ROUND_OFF**1.5,
+                "iter_limit": 20 * len(low) + 100,
+            }
             sense = np.where(lower == upper, _EQUALITY, 0).astype(np.intc)
             flag, _ = self._daqp.setup(self._H, f, self._A, high, low, sense)
-            if flag >= 0:
-                self._daqp.settings = {"primal_tol": tol.SOLVER, "iter_limit": 20 * len(low) + 100}
         else:
             flag = self._daqp.update(f=f, bupper=high, blower=low)
         if flag < 0:
@@ -117,8 +127,9 @@ class QuadraticProgram:
         if self._piqp is None:
             self._piqp = piqp.SparseSolver()
             settings = self._piqp.settings
-            settings.eps_abs = settings.eps_duality_gap_abs = 10 * tol.SOLVER
-            settings.eps_rel, settings.eps_duality_gap_rel = tol.ROUND_OFF, tol.SOLVER
+            settings.eps_abs = settings.eps_duality_gap_abs = self._accuracy
+            settings.eps_rel, settings.eps_duality_gap_rel = tol.ROUND_OFF, self._accuracy
+            settings.infeasibility_threshold = 1e9  # its usual test rejects feasible problems
             rows = sparse.csr_matrix(self._A)
             self._piqp.setup(
                 P=sparse.csc_matrix(self._H),

@@ -13,6 +13,8 @@ within tolerance. Whatever is not accepted here is left to the plain path.
 Everything is in one file because Numba's cache does not notice changes in another.
 """
 
+from typing import Any
+
 import numpy as np
 from numba import njit
 
@@ -27,10 +29,12 @@ _BACKOFF, _REFERENCE = tol.INPUT_BACKOFF, tol.REFERENCE
 _STEADY_SHARE, _VIOLATION = tol.STEADY_SHARE, tol.VIOLATION
 _MOST_ACTIVE = 128
 
+_ZERO = np.intp(0)  # Numba compiles a function anew for each plain integer constant passed to it
+
 # No "nnan" or "ninf": a NaN has to fail the residual checks.
-_compiled = njit(
-    cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc", "nsz", "arcp"}
-)
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "arcp"}}
+_compiled = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+_inlined = njit(inline="always", **_OPTIONS)  # each level of calls is optimized all over again
 
 
 @_compiled
@@ -136,7 +140,7 @@ def _worst_limit(
     """
     n, width = terminal.shape[1], system.shape[1]
     m = width - n
-    step, row, bound, worst = -1, 0, 0.0, _ACCEPT
+    step, row, bound, worst = _ZERO - 1, _ZERO, 0.0, _ACCEPT
     for j in range(n):
         work[0, j] = y[j]
     for t in range(horizon):
@@ -204,7 +208,7 @@ def _project(
     gradient, step, move = np.empty(n + most), np.empty(n + most), np.empty(size)
     pull, change, kinks = np.empty(q), np.empty(q), np.empty((q, 3))
     work = np.empty((2, system.shape[1]))
-    active, may_add = 0, True
+    active, may_add = _ZERO, True
     for _ in range(100 + 20 * n + 8 * most):
         # The primal point that these prices imply, and what it leaves unmet.
         _transposed_product(pull, G, prices)
@@ -269,7 +273,7 @@ def _project(
             if held[0, a] + high * step[n + a] < 0:
                 high, blocking = -held[0, a] / step[n + a], a
         _transposed_product(change, G, step)
-        count = 0
+        count = _ZERO
         for c in range(q):
             below, above = lower[c] * penalty[c] - pull[c], penalty[c] - pull[c]
             reach = high * change[c]
@@ -322,7 +326,7 @@ def _decompose(
     for i in range(n):
         T[i, 0] = z[i] / bound
         rhs[i], prices[i] = AIM * T[i, 0], z[i] / support
-    if not _project(T, G, penalty, lower, rhs, prices, y, weights, 0, T, y, T, y) or y[0] >= AIM:
+    if not _project(T, G, penalty, lower, rhs, prices, y, weights, _ZERO, T, y, T, y) or y[0] >= AIM:
         return np.nan
     multiple = size * bound / (AIM - y[0])
     for c in range(len(weights)):
@@ -362,10 +366,10 @@ def _block(numbers: Array, layout: Indices, index: int) -> Array:
     CANCEL,
     RECEIVED_LIMITS,
     BLOCKS,
-) = range(24)
+) = np.arange(24)
 
 
-@_compiled
+@_inlined
 def _plan(
     numbers: Array, layout: Indices, steady: Array, room: Array, z: Array, v: Array, weights: Array
 ) -> bool:
@@ -397,7 +401,7 @@ def _plan(
     return True
 
 
-@_compiled
+@_inlined
 def _anticipate(
     numbers: Array, layout: Indices, mode: int, z: Array, received: Array, v: Array, safe: Array
 ) -> bool:
@@ -434,7 +438,7 @@ def _anticipate(
     return True
 
 
-@_compiled
+@_inlined
 def _decide(numbers: Array, layout: Indices, mode: int, told: Array, u: Array, z: Array) -> bool:
     """One controller: its input into `u`, and ``x - nominal`` into `z`. Scales `told` in place."""
     n, m = len(z), len(u)
@@ -490,7 +494,7 @@ def _decide(numbers: Array, layout: Indices, mode: int, told: Array, u: Array, z
     return True
 
 
-@_compiled
+@njit(cache=True, nogil=True, **_OPTIONS)
 def decide_all(
     numbers: Array,
     layouts: Indices,

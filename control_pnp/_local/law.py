@@ -179,7 +179,8 @@ class LocalLaw:
             level = np.append(rows @ safe, limits @ received).max(initial=0.0)
             room = np.minimum(room, level - rows @ safe)
         push = rows @ (best - safe)
-        fractions = np.maximum(room[push > 0], 0.0) / push[push > 0]
+        room = np.maximum(room, 0.0)
+        fractions = room[push > room] / push[push > room]
         return safe + fractions.min(initial=1.0) * (best - safe)
 
     @cached_property

@@ -19,6 +19,7 @@ from .steering import certified, cheapest, natural_steps
 
 _PREFERRED_WEIGHTS = 1000  # points times steps, that cost alone may ask for
 _FEW_POINTS = 24  # with more, alpha > 0 makes the program much larger and gains little
+_HOPELESS = 2.0  # a share that would remain if each doubling of k gained as the last did
 _WIDER_MARGINS = (0.01, 0.1, 1.0)  # omega, relative to W
 
 
@@ -72,7 +73,7 @@ def _search(
     controllable = len(stairs.fixed_modes) == 0
     pieces = make_pieces(parts, len(problem.A), problem.omega or tol.OMEGA, form)
     ladder = _step_ladder(problem, pieces, max(stairs.steps, 1))
-    best = None
+    best, before = None, None
     for rung, steps in enumerate(ladder):
         if controllable:
             pieces, tube = _without_limits(problem, parts, form, pieces, steps)
@@ -82,14 +83,20 @@ def _search(
         if attempt is None:
             continue
         share = attempt.solution.share
-        if share <= wanted:
+        if share <= wanted or steps == ladder[-1] == ladder[0]:
             return attempt
-        gain = share / best.solution.share if best else 0.0
-        if gain < 1 - tol.STALL:
+        if rung == 0:  # looking back is much cheaper than looking ahead
+            before = _smallest(problem, parts, form, pieces, (steps + 1) // 2, controllable)
+        gain = share / before.solution.share if before and steps > 1 else 0.0
+        if best is None or share < best.solution.share:
             best = attempt
-        hopeless = share * gain ** (len(ladder) - 1 - rung) > 2
-        if gain >= 1 - tol.STALL or hopeless:
-            return attempt if gain < 1 <= best.solution.share else best  # type: ignore[union-attr]
+        hopeless = share * gain ** (len(ladder) - 1 - rung) > _HOPELESS
+        # A stable subsystem can wait, so its need for input may yet fall faster than it has.
+        binding = attempt.solution.binding or 0
+        can_wait = binding >= len(problem.state_rows) and spectral_radius(problem.A) < 1
+        if gain > 1 - tol.STALL or (hopeless and not can_wait):
+            break
+        before = attempt
     return best
 
 

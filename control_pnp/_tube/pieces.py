@@ -10,7 +10,7 @@ import numpy as np
 from .._base import tolerances as tol
 from .._base.arrays import Array, Indices
 from .._base.errors import Refusal
-from .._base.hulls import Unlimited, image, vertex_list
+from .._base.hulls import Unlimited, image, is_segment, vertex_list
 from .._base.polytope import Polytope
 
 
@@ -102,7 +102,7 @@ def make_pieces(parts: Sequence[Part], size: int, omega: float, form: str) -> Pi
         if form == "list" and hulls:
             hulls = [vertex_list(hulls)]
         for hull in hulls:
-            if form == "lean" and _is_segment(hull):
+            if form == "lean" and is_segment(hull):
                 long = np.argmax(np.abs(hull).max(axis=1))
                 ratio = np.abs(hull[1 - long]).max() / np.abs(hull[long]).max()
                 rows.append((hull[[long]], -ratio, known))
@@ -111,14 +111,6 @@ def make_pieces(parts: Sequence[Part], size: int, omega: float, form: str) -> Pi
     points, lower, classes = zip(*rows, strict=True)
     piece = np.repeat(np.arange(len(rows)), [len(group) for group in points])
     return Pieces(np.vstack(points), np.array(lower)[piece], piece, np.array(classes)[piece], omega)
-
-
-def _is_segment(hull: Array) -> bool:
-    """Whether the hull is two points on opposite sides of the origin."""
-    if len(hull) != 2:
-        return False
-    first, second = hull * np.abs(hull).max(axis=1)[::-1, None]
-    return bool(np.abs(first + second).max() <= tol.ROUND_OFF * np.abs(first).max())
 
 
 def _simplified(
@@ -132,7 +124,7 @@ def _simplified(
     segments: list[Array] = []
     others = []
     for hull in hulls:
-        (segments if _is_segment(hull) else others).append(hull)
+        (segments if is_segment(hull) else others).append(hull)
     ordered = sorted([*_merged(segments), *others], key=lambda hull: -np.abs(hull).max())
     most = 4 * size + 8 if form == "lean" else len(ordered)
     box = np.array([[margin], [-margin]]).repeat(size, axis=1)

@@ -4,7 +4,7 @@ All points are multiplied by ``tau = 1 / (1 - alpha)``. That makes the tube's sh
 linear, so "least alpha", "smallest tube" and the shaping cost share one set of constraints.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -15,6 +15,8 @@ from .._base.hulls import containment, membership
 from .._base.lp import LinearProgram
 from .._base.qp import QuadraticProgram
 from .pieces import Pieces
+
+_MANY_ROWS = 2000  # beyond this, PIQP's use of the banded structure beats HiGHS several times
 
 
 class Steering(NamedTuple):
@@ -107,9 +109,12 @@ class TubeProgram:
         H = sparse.block_diag(
             [running, _kron(weight, linalg.block_diag(P, R)), sparse.csr_array((rest, rest))]
         )
+        return self._steering(self._estimate(QuadraticProgram(H, self._A), 0.0, share)[0])
+
+    def _estimate(self, program: QuadraticProgram, f: Any, share: float) -> tuple[Array, Array, bool]:
         low, high = self._bounds(share)
         lower, upper = np.append(low, self._lower), np.append(high, self._upper)
-        return self._steering(QuadraticProgram(H, self._A).estimate(lower, upper))
+        return program.estimate(lower, upper, np.zeros(len(low)) + f)
 
     def _bounds(self, share: float) -> tuple[Array, Array]:
         low, high = np.zeros(self._A.shape[1]), np.full(self._A.shape[1], np.inf)
@@ -118,11 +123,18 @@ class TubeProgram:
         return low, high
 
     def _linear(self, tau: float, most: float) -> Solution | None:
-        program = LinearProgram(self._A, self._lower, self._upper, *self._bounds(most))
-        x = program.minimize(np.append(np.zeros(self._A.shape[1] - 2), [tau, 1.0]))
-        if x is None:
-            return None
-        prices = program.prices()[: len(self._rows)]
+        size, solved = self._A.shape[1], False
+        cost = np.append(np.zeros(size - 2), [tau, 1.0])
+        if self._A.shape[0] > _MANY_ROWS:
+            ridge = tol.RESIDUAL * sparse.eye_array(size)  # PIQP stalls on a pure LP this degenerate
+            rough = QuadraticProgram(ridge, self._A, accuracy=tol.CERTIFICATE)
+            x, prices, solved = self._estimate(rough, cost, most)
+        if not solved:
+            program = LinearProgram(self._A, self._lower, self._upper, *self._bounds(most))
+            if (vertex := program.minimize(cost)) is None:
+                return None
+            x, prices = vertex, program.prices()
+        prices = np.abs(prices[: len(self._rows)])
         binding = int(self._rows[np.argmax(prices)]) if len(prices) else None
         return Solution(self._steering(x), x[-1], 1 - 1 / x[-2], binding)
 
