@@ -56,7 +56,9 @@ def soak(seed):
 if __name__ == "__main__":
     count, first = [*map(int, sys.argv[1:]), *(1050, 0)[len(sys.argv) - 1 :]]
     began = time.perf_counter()
-    total = Counter({f"FAILED {kind}": 0 for kind in ("certificates", "feasibility", "limits", "solves")})
+    total = Counter(
+        {f"FAILED {kind}": 0 for kind in ("certificates", "feasibility", "limits", "solves")}
+    )
     for tally in joblib.Parallel(-1)(map(joblib.delayed(soak), range(first, first + count))):
         total.update(tally)
     for key, number in sorted(total.items(), reverse=True):

@@ -152,14 +152,19 @@ def containment(counts: Sequence[int], sizes: Array, outer: Sequence[Array]) -> 
     )
 
 
-def least_scale(inner: Sequence[Array], outer: Sequence[Array]) -> float:
-    """The least `t` for which ``sum(inner) <= t * sum(outer)`` can be shown."""
+def least_scale(inner: Sequence[Array], outer: Sequence[Array], enough: float) -> float:
+    """The least `t` for which ``sum(inner) <= t * sum(outer)`` can be shown.
+
+    A `t` up to `enough` that shows without a linear program is returned as it is.
+    """
     inner = [hull for hull in inner if hull.any()]
     # A segment is the sum of its halves, and each half can be shared out on its own.
     halves = (np.split(hull, 2) if is_segment(hull) else [hull] for hull in outer)
     outer = [hull for group in halves for hull in group if hull.any()]
     if not (inner and outer):
         return np.inf if inner else 0.0
+    if (evident := _evident_scale(inner, outer)) <= enough:
+        return evident
     sizes = np.array([np.abs(hull).max() for hull in inner])
     unit = np.vstack([hull / size for hull, size in zip(inner, sizes, strict=True)]).ravel()
     # Solved for the inner sum blown up to the outer's size, so that t is far from round-off.
@@ -171,3 +176,28 @@ def least_scale(inner: Sequence[Array], outer: Sequence[Array]) -> float:
     rest = np.zeros(A.shape[0] - len(unit))
     program = LinearProgram(A, np.append(unit, rest - np.inf), np.append(unit, rest), low=0.0)
     return -program.support(-np.eye(1, A.shape[1], A.shape[1] - 1)[0]) / ratio
+
+
+def _evident_scale(inner: Sequence[Array], outer: Sequence[Array]) -> float:
+    """Each inner hull goes to its twin, to the rays that it lies on, or to those along the axes."""
+    rays = np.array([hull[0] * (len(hull) == 1) for hull in outer])
+    squares = np.maximum((rays**2).sum(axis=1), np.finfo(float).tiny)
+    used = np.zeros(len(outer))
+
+    def assign(points: Array) -> bool:
+        along = np.maximum(points @ rays.T, 0.0) / squares
+        misses = np.abs(points[:, None] - along[..., None] * rays).max(axis=2)
+        if (misses.min(axis=1) > 10 * tol.ROUND_OFF * np.abs(points).max(axis=1)).any():
+            return False
+        nearest = misses.argmin(axis=1)
+        np.add.at(used, nearest, along[np.arange(len(points)), nearest])
+        return True
+
+    for hull in inner:
+        twins = [i for i, other in enumerate(outer) if np.array_equal(hull, other)]
+        box = np.vstack([np.diag(hull.max(axis=0, initial=0)), np.diag(hull.min(axis=0, initial=0))])
+        if twins:
+            used[twins[0]] += 1
+        elif not (assign(hull) or assign(box)):
+            return np.inf
+    return float(used.max())

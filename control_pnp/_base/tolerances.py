@@ -19,7 +19,7 @@ OMEGA_SHARE = 5e-3  # omega shrinks until its part of the tube takes this share 
 SHARE = 0.9  # of any limit, that a tube should take at most
 GREATEST_SHARE = 0.999  # the margin of the report's strict inequalities
 GREATEST_ALPHA = 0.999
-EXCESS_COST = 0.01  # over LQR, of steering a piece to zero in k steps: this chooses k
+EXCESS_COST = 1e-3  # over LQR, of steering a piece to zero in k steps: this chooses k
 STALL = 0.02  # the search for k ends when doubling it gains less than this
 
 # Local controller

@@ -38,37 +38,36 @@ def holds(check: str, margin: float) -> bool:
 
 
 def _coupling(design: LocalDesign, model: Scaled) -> float:
-    """``W`` plus half the margin lies in ``(1 - margin) Z0`` (Assumption 5)."""
+    """The half-width of a box that fits between ``W`` and ``Z0`` (Assumption 5).
+
+    If ``W + omega * box`` lies in ``t Z0``, that is omega less what ``(t - 1) Z0`` spans.
+    """
     pieces, n = design.tube.pieces, len(model.A)
-    hulls = pieces.hulls(design.tube.points[0])
-    box = [np.outer([0.5, -0.5], axis) * pieces.omega for axis in np.eye(n)]
-    scales = []
-    for known in (True, False):
-        outer = [
-            h for h, flag in zip(hulls, pieces.known[pieces.starts], strict=True) if flag == known
-        ]
+    hulls, classes = pieces.hulls(design.tube.points[0]), pieces.known[pieces.starts]
+    box = [np.outer([1, -1], axis) * pieces.omega for axis in np.eye(n)]
+    margin = pieces.omega
+    for known in (True, False):  # what cannot be received must fit the pieces set aside for it
+        outer = [hull for hull, flag in zip(hulls, classes, strict=True) if flag == known]
         sources = [source for source in model.sources if source.known == known]
-        scales.append(_scale_to_cover(sources, box if known else [], outer))
-    # What cannot be received has pieces of its own, which it may fill to the brim.
-    margin = 1 - scales[0] if scales[1] <= 1 + tol.CERTIFICATE else 1 - scales[1]
+        excess = _scale_to_cover(sources, box * known, outer) - 1
+        if excess > 0:
+            margin -= excess * max(np.max(sum(np.abs(h).max(axis=0) for h in outer)), pieces.omega)
     # Support functions straight from the limits would show a vertex that had gone missing.
     directions = np.vstack([np.eye(n), -np.eye(n), model.state_rows])
     spare = sum((hull @ directions.T).max(axis=0, initial=0.0) for hull in hulls)
     for source in model.sources:
         spare = spare - supports(source.limits, directions @ source.matrix)
-    return margin if np.min(spare) > 0 else min(margin, np.min(spare))
+    return min(margin, np.min(spare / np.abs(directions).sum(axis=1)))
 
 
 def _scale_to_cover(sources: Sequence[Source], box: list[Array], outer: list[Array]) -> float:
-    scale = np.inf
+    enough, scale = 1 + tol.SOLVER, np.inf
     for exact in (False, True):
         inner = [hull for s in sources for hull in image(s.matrix, s.limits, exact=exact)] + box
-        scale = min(scale, least_scale(inner, outer))
-        if scale > 1 + tol.CERTIFICATE and exact and len(outer) == 1:
-            scale = least_scale([vertex_list(inner)], outer)
+        scale = min(scale, least_scale(inner, outer, enough))
         if scale <= 1 + tol.CERTIFICATE:
-            break
-    return scale
+            return scale
+    return least_scale([vertex_list(inner)], outer, enough) if len(outer) == 1 else scale
 
 
 def _dynamics(design: LocalDesign, model: Scaled) -> float:
@@ -82,7 +81,7 @@ def _contraction(design: LocalDesign, model: Scaled) -> float:
     """``Z_k`` lies in ``alpha Z_0``, and the margin is ``1 - alpha``."""
     tube = design.tube
     first, last = (tube.pieces.hulls(tube.points[step]) for step in (0, -1))
-    excess = least_scale(last, first) - tube.alpha
+    excess = least_scale(last, first, tube.alpha + tol.CERTIFICATE) - tube.alpha
     return 1 - tube.alpha if excess <= tol.CERTIFICATE and tube.alpha >= 0 else -abs(excess)
 
 

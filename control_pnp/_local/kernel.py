@@ -20,12 +20,12 @@ from numba import njit
 
 from .._base import tolerances as tol
 from .._base.arrays import Array, Indices
-from .._tube.law import AIM
+from .._tube.law import AIM, SMOOTH_BELOW, SMOOTH_SLACK
 
 SKIP, DECENTRALIZED, DISTRIBUTED, RESTRAINED = range(4)
 
 _ACCEPT = 0.1 * tol.RESIDUAL
-_BACKOFF, _REFERENCE = tol.INPUT_BACKOFF, tol.REFERENCE
+_TIE_BREAK, _BACKOFF, _REFERENCE = tol.TIE_BREAK, tol.INPUT_BACKOFF, tol.REFERENCE
 _STEADY_SHARE, _VIOLATION = tol.STEADY_SHARE, tol.VIOLATION
 _MOST_ACTIVE = 128
 
@@ -302,7 +302,7 @@ def _project(
 
 @_compiled
 def _decompose(
-    view: Array, G: Array, penalty: Array, lower: Array, z: Array, weights: Array
+    view: Array, G: Array, penalty: Array, lower: Array, z: Array, weights: Array, smooth: bool
 ) -> float:
     """`law.Decomposition`: the multiple, any number above one if it is, or NaN on failure."""
     z = _times(view, z)
@@ -326,11 +326,19 @@ def _decompose(
     for i in range(n):
         T[i, 0] = z[i] / bound
         rhs[i], prices[i] = AIM * T[i, 0], z[i] / support
-    if not _project(T, G, penalty, lower, rhs, prices, y, weights, _ZERO, T, y, T, y) or y[0] >= AIM:
+    solved = _project(T, G, penalty, lower, rhs, prices, y, weights, _ZERO, T, y, T, y)
+    if not (solved and y[0] < AIM):
         return np.nan
-    multiple = size * bound / (AIM - y[0])
+    multiple = factor = size * bound / (AIM - y[0])
+    if smooth and multiple < SMOOTH_BELOW:
+        factor = min(1.0, SMOOTH_SLACK * multiple)
+        for i in range(n):
+            T[i, 0], rhs[i] = 0.0, z[i] * size / factor
+            prices[i] = _TIE_BREAK * rhs[i]
+        if not _project(T, G, penalty, lower, rhs, prices, y, weights, _ZERO, T, y, T, y):
+            return np.nan
     for c in range(len(weights)):
-        weights[c] *= multiple
+        weights[c] *= factor
     return multiple
 
 
@@ -343,6 +351,7 @@ def _block(numbers: Array, layout: Indices, index: int) -> Array:
 # The blocks of a controller's record, in the order that `packing.pack` writes them.
 (
     HORIZON,
+    SMOOTH,
     SIGNALS,  # rows: operating value and inverse scale of (x, d, r, received)
     INPUTS,  # rows: operating value and scale
     TARGET,
@@ -366,7 +375,7 @@ def _block(numbers: Array, layout: Indices, index: int) -> Array:
     CANCEL,
     RECEIVED_LIMITS,
     BLOCKS,
-) = np.arange(24)
+) = np.arange(25)
 
 
 @_inlined
@@ -413,7 +422,7 @@ def _anticipate(
         for j in range(effect.shape[1]):
             drift[i] += effect[i, j] * (z[j] if j < n else received[j - n])
     view, viewed = _block(numbers, layout, BLIND), _block(numbers, layout, BLIND_VIEWED)
-    multiple = _decompose(view, viewed, table[1], table[0], drift, weights)
+    multiple = _decompose(view, viewed, table[1], table[0], drift, weights, numbers[layout[SMOOTH, 0]] > 0)
     if not multiple <= 1:
         return multiple > 1
     best = _times(_block(numbers, layout, STEER), weights)
@@ -468,7 +477,7 @@ def _decide(numbers: Array, layout: Indices, mode: int, told: Array, u: Array, z
     table = _block(numbers, layout, WEIGHTS)
     view, viewed = _block(numbers, layout, VIEW), _block(numbers, layout, VIEWED)
     weights = np.empty(table.shape[1])
-    multiple = _decompose(view, viewed, table[1], table[0], z, weights)
+    multiple = _decompose(view, viewed, table[1], table[0], z, weights, numbers[layout[SMOOTH, 0]] > 0)
     if not (
         multiple <= 1 or (multiple > 1 and _plan(numbers, layout, steady, room, z, u, weights))
     ):

@@ -54,7 +54,8 @@ class LocalLaw:
 
     @cached_property
     def invariance(self) -> InvarianceLaw:
-        return InvarianceLaw(self.design.tube.columns(), self.model.B)
+        smooth = self.data.settings.offset_free
+        return InvarianceLaw(self.design.tube.columns(), self.model.B, smooth=smooth)
 
     @cached_property
     def target(self) -> Target:

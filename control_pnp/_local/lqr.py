@@ -7,7 +7,7 @@ from .._base.arrays import Array
 from .._base.errors import Refusal
 from .._base.polytope import intercepts
 from .._base.riccati import powers, regulator
-from .._model.controllability import equilibrated, staircase
+from .._model.controllability import staircase
 from .data import LocalData
 from .scaling import Scaled
 
@@ -15,7 +15,7 @@ _RESPONSE_STEPS = 64
 
 
 def check_stabilizable(data: LocalData) -> None:
-    for mode in staircase(*equilibrated(data.A, data.B)).fixed_modes:
+    for mode in staircase(data.A, data.B).fixed_modes:
         if abs(mode) >= 1 - tol.RANK:
             raise Refusal(
                 f"it is not stabilizable: no input of its own moves the mode at {mode:.4g}. Give "
@@ -28,7 +28,7 @@ def definite(data: LocalData, Q: Array, what: str) -> Array:
     scale = _cost_scale(data, Q)
     if np.linalg.eigvalsh(Q * np.outer(scale, scale))[0] > tol.ROUND_OFF and np.diag(Q).all():
         return Q
-    for mode in staircase(*equilibrated(data.A.T, Q)).fixed_modes:
+    for mode in staircase(data.A.T, Q).fixed_modes:
         if abs(abs(mode) - 1) < tol.OPTIMALITY:
             unweighted = [data.states.labels[i] for i in np.flatnonzero(np.diag(Q) == 0)]
             raise Refusal(

@@ -66,6 +66,7 @@ def _tube_blocks(law: LocalLaw) -> dict[int, Array]:
     penalties = tol.TIE_BREAK * decomposition.penalty, weight_penalties(law.design, columns.G)
     return {
         kernel.WEIGHTS: np.array([columns.lower, *penalties]),
+        kernel.SMOOTH: np.full((1, 1), law.data.settings.offset_free),
         kernel.VIEW: decomposition.view,
         kernel.VIEWED: decomposition.G,
         kernel.G: columns.G,

@@ -15,36 +15,35 @@ class Staircase(NamedTuple):
 
 
 def staircase(A: Array, B: Array) -> Staircase:
-    """The staircase of a pair whose states and inputs are of comparable size."""
-    n, m = B.shape
-    if not B.any():
-        return Staircase(0, np.linalg.eigvals(A))
-    # ab01nd overwrites its arguments, and its default tolerance misjudges rotated pairs.
-    reduced, _, order, index, *_ = slycot.ab01nd(
-        n, m, np.array(A, order="F"), np.array(B, order="F"), tol=tol.RANK
-    )
-    return Staircase(int(index), np.linalg.eigvals(reduced[order:, order:]))
-
-
-def equilibrated(A: Array, B: Array) -> tuple[Array, Array]:
-    """A pair with the same controllability, rescaled so that units cannot hide a state."""
+    """The staircase of a pair in any units, however fast it is sampled."""
     n = len(A)
-    shift = A - np.trace(A) / n * np.eye(n)  # fast sampling leaves A near the identity
-    rate = max(np.abs(np.linalg.eigvals(np.abs(shift))).max(), tol.OPTIMALITY * np.abs(A.trace()))
-    shift = shift / (rate or 1.0)
+    # Controllability ignores a shift and a factor, and fast sampling leaves A near the identity.
+    centre = np.trace(A) / n
+    rate = np.abs(np.linalg.eigvals(np.abs(A - centre * np.eye(n)))).max()
+    rate = max(rate, tol.OPTIMALITY * abs(centre)) or 1.0
+    motion = (A - centre * np.eye(n)) / rate
     reach = np.abs(B)
     for _ in range(n - 1):
-        reach = np.maximum(reach, np.abs(shift) @ reach)
-    if not reach.any():
-        return A, B
-    states, inputs = np.ones(n), np.ones(B.shape[1])
+        reach = np.maximum(reach, np.abs(motion) @ reach)
+    reached, used = reach.any(axis=1), reach.any(axis=0)
+    cut_off = np.linalg.eigvals(A[~reached][:, ~reached])
+    if not reached.any():
+        return Staircase(0, cut_off)
+    states, inputs = _scales(reach[reached][:, used])
+    motion = motion[reached][:, reached] * states / states[:, None]
+    push = B[reached][:, used] / inputs / states[:, None]
+    # ab01nd overwrites its arguments, and its default tolerance misjudges rotated pairs.
+    reduced, _, order, index, *_ = slycot.ab01nd(
+        *push.shape, np.array(motion, order="F"), np.array(push, order="F"), tol=tol.RANK
+    )
+    hidden = centre + rate * np.linalg.eigvals(reduced[order:, order:])
+    return Staircase(int(index), np.append(cut_off, hidden))
+
+
+def _scales(reach: Array) -> tuple[Array, Array]:
+    """Sizes for states and inputs that bring the largest entry of each row and column to one."""
+    inputs = np.ones(reach.shape[1])
     for _ in range(4):
         states = (reach / inputs).max(axis=1)
-        states[states == 0] = np.inf
         inputs = (reach / states[:, None]).max(axis=0)
-        inputs[inputs == 0] = 1.0
-    reached = np.isfinite(states)
-    states[~reached] = 1.0
-    # States that no input reaches have no natural scale, and no bearing on the others.
-    shift = shift * reached * states / states[:, None]
-    return shift, B / inputs / states[:, None]
+    return states, inputs

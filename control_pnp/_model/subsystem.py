@@ -9,7 +9,7 @@ from scipy import linalg
 
 from .._base.arrays import Array, as_matrix, as_positive, as_vector, frozen, listed
 from .._base.errors import ModelError
-from .controllability import equilibrated, staircase
+from .controllability import staircase
 from .limits import as_limits
 
 # The three kinds of signal, and the attributes that describe each.
@@ -121,12 +121,12 @@ class Subsystem:
     @property
     def is_controllable(self) -> bool:
         """Whether ``(A, B)`` is controllable. A design needs it only to be stabilizable."""
-        return len(staircase(*equilibrated(self.A, self.B)).fixed_modes) == 0
+        return len(staircase(self.A, self.B).fixed_modes) == 0
 
     @property
     def controllability_index(self) -> int:
         """The least number of steps in which the inputs reach all that they can reach."""
-        return staircase(*equilibrated(self.A, self.B)).steps
+        return staircase(self.A, self.B).steps
 
     def _read_couplings(self, given: Mapping[str, Any] | None, what: str) -> dict[str, Array]:
         what = f"Subsystem {self.name!r}: {what}"

@@ -61,6 +61,8 @@ def _coverings(problem: TubeProblem) -> Iterator[tuple[str, list[Part]]]:
     n = len(problem.A)
     lean, full = (make_pieces(p, n, tol.OMEGA, f) for p, f in ((parts, "lean"), (exact, "exact")))
     symmetric = np.allclose(lean.lower, -1) and len(full.points) == 2 * len(lean.points)
+    for rows in (problem.state_rows, problem.input_rows):
+        symmetric = symmetric and np.isclose(rows[:, None], -rows).all(axis=2).any(axis=1).all()
     if not symmetric and len(full.points) * n <= _PREFERRED_WEIGHTS:
         yield "exact", exact
 

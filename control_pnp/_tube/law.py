@@ -13,6 +13,8 @@ from .._base.qp import QuadraticProgram
 from .invariant import Columns
 
 AIM = 2.0  # any number above one; see Decomposition
+SMOOTH_BELOW = 0.999  # nearer the boundary, the weights have no freedom left
+SMOOTH_SLACK = 100.0  # a set this many times wider than needed is as good as the whole
 
 
 def _whitening(G: Array, penalty: Array) -> Array:
@@ -44,26 +46,38 @@ class Decomposition:
         self.G, self.penalty = self.view @ G, penalty
         self._lower, self._sums = columns.lower, columns.sums
 
-    def __call__(self, z: Array) -> tuple[float, Array]:
-        """The multiple, and the weights."""
+    def __call__(self, z: Array, *, smooth: bool = False) -> tuple[float, Array]:
+        """The multiple, and the weights.
+
+        With `smooth`, a `z` well inside gets the least weights that fit the whole set instead.
+        Those are linear in `z` over a wide region. The least multiple is steep near the edges of
+        its facets, and can keep up a small oscillation against a constant disturbance.
+        """
         z = self.view @ z
         size = np.abs(z).max(initial=0.0)
         if size == 0:
             return 0.0, np.zeros(len(self.penalty))
         z = z / size
         bound = z @ z / self._support(z)  # no more than the gauge
-        z = z / bound
-        rows, program = self._workspace
-        rows[: len(z), -1] = z
-        program.replace_rows(rows)
-        count = len(self._sums)
-        lower = np.concatenate([self._lower, [-np.inf], AIM * z, np.full(count, -np.inf)])
-        upper = np.concatenate([np.ones(len(self._lower)), [np.inf], AIM * z, np.ones(count)])
-        solution = program.solve(lower, upper)
-        if solution is None or solution[-1] >= AIM:
+        solution = self._solve(z / bound, AIM * z / bound)
+        if not solution[-1] < AIM:
             raise SolverError("The invariance law found no weights, although some always exist.")
         multiple = size * bound / (AIM - solution[-1])
+        if smooth and multiple < SMOOTH_BELOW:
+            wider = min(1.0, SMOOTH_SLACK * multiple)
+            return multiple, wider * self._solve(0 * z, z * size / wider)[:-1]
         return multiple, multiple * solution[:-1]
+
+    def _solve(self, column: Array, rhs: Array) -> Array:
+        """``(b, y)`` with ``G b + column * y = rhs``; NaN if there is none."""
+        rows, program = self._workspace
+        rows[: len(rhs), -1] = column
+        program.replace_rows(rows)
+        ones = np.ones(len(self._sums))
+        lower = np.concatenate([self._lower, [-np.inf], rhs, ones - np.inf])
+        upper = np.concatenate([np.ones(len(self._lower)), [np.inf], rhs, ones])
+        solution = program.solve(lower, upper)
+        return np.full(rows.shape[1], np.nan) if solution is None else solution
 
     def gauge(self, z: Array) -> float:
         """The exact least multiple, from the linear program."""
@@ -97,13 +111,13 @@ class Decomposition:
 class InvarianceLaw:
     """``kappa(z)`` and its distributed form, in scaled units."""
 
-    def __init__(self, columns: Columns, B: Array) -> None:
-        self.columns, self._B = columns, B
+    def __init__(self, columns: Columns, B: Array, *, smooth: bool) -> None:
+        self.columns, self._B, self._smooth = columns, B, smooth
         self.decentralized = Decomposition(columns.G, columns, penalties(columns.G), np.eye(len(B)))
 
     def __call__(self, z: Array) -> tuple[float, Array]:
         """The gauge of `z`, up to TIE_BREAK, and the input."""
-        multiple, weights = self.decentralized(z)
+        multiple, weights = self.decentralized(z, smooth=self._smooth)
         return multiple, self.columns.U @ weights
 
     def anticipate(self, drift: Array) -> tuple[float, Array]:
@@ -111,7 +125,7 @@ class InvarianceLaw:
 
         The tube is shrunk by whatever cannot be received, which is still to be added.
         """
-        multiple, weights = self.distributed(drift)
+        multiple, weights = self.distributed(drift, smooth=self._smooth)
         return multiple, self.steer @ weights - self.cancel @ drift
 
     @cached_property

@@ -111,7 +111,9 @@ class TubeProgram:
         )
         return self._steering(self._estimate(QuadraticProgram(H, self._A), 0.0, share)[0])
 
-    def _estimate(self, program: QuadraticProgram, f: Any, share: float) -> tuple[Array, Array, bool]:
+    def _estimate(
+        self, program: QuadraticProgram, f: Any, share: float
+    ) -> tuple[Array, Array, bool]:
         low, high = self._bounds(share)
         lower, upper = np.append(low, self._lower), np.append(high, self._upper)
         return program.estimate(lower, upper, np.zeros(len(low)) + f)
@@ -126,7 +128,9 @@ class TubeProgram:
         size, solved = self._A.shape[1], False
         cost = np.append(np.zeros(size - 2), [tau, 1.0])
         if self._A.shape[0] > _MANY_ROWS:
-            ridge = tol.RESIDUAL * sparse.eye_array(size)  # PIQP stalls on a pure LP this degenerate
+            ridge = tol.RESIDUAL * sparse.eye_array(
+                size
+            )  # PIQP stalls on a pure LP this degenerate
             rough = QuadraticProgram(ridge, self._A, accuracy=tol.CERTIFICATE)
             x, prices, solved = self._estimate(rough, cost, most)
         if not solved:

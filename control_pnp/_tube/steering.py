@@ -53,7 +53,7 @@ def certified(B: Array, lqr: Regulator, pieces: Pieces, steering: Steering) -> I
     ends = np.maximum.reduceat(np.abs(points[-1]).max(axis=1), pieces.starts)
     alpha = ends.sum() / pieces.omega  # every end fits into that much of the margin
     if alpha > tol.OPTIMALITY:
-        shown = least_scale(pieces.hulls(points[-1]), pieces.hulls(points[0]))
+        shown = least_scale(pieces.hulls(points[-1]), pieces.hulls(points[0]), enough=0.0)
         alpha = min(alpha, shown * (1 + tol.OPTIMALITY))
     return InvariantSet(pieces, points, inputs, float(alpha)) if alpha < 1 else None
 

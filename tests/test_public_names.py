@@ -1,0 +1,31 @@
+"""Public names are permanent, so adding or removing one has to be deliberate."""
+
+import doctest
+from pathlib import Path
+
+import control as ct
+
+import control_pnp as pnp
+
+
+def public(thing):
+    inherited = dir(ct.TimeResponseData) if thing is pnp.Response else dir(tuple) + dir(Exception)
+    return sorted(name for name in dir(thing) if not name.startswith("_") and name not in inherited)
+
+
+def test_names_are_as_released():
+    names = [f"examples.{name}" for name in pnp.examples.__all__]
+    for name in public(pnp):
+        names.append(name)
+        if isinstance(getattr(pnp, name), type):
+            names += [f"{name}.{member}" for member in public(getattr(pnp, name))]
+    assert public(pnp) == sorted(pnp.__all__)
+    assert (
+        sorted(names) == (Path(__file__).parent / "data" / "public_names.txt").read_text().split()
+    )
+
+
+def test_every_exported_name_has_an_example():
+    for module in (pnp, pnp.examples):
+        for thing in filter(callable, (getattr(module, name) for name in module.__all__)):
+            assert doctest.DocTestParser().get_examples(thing.__doc__), thing

@@ -1,0 +1,156 @@
+"""Saved designs, copies and threads."""
+
+import copy
+import json
+import os
+import pickle
+import subprocess
+import sys
+import zipfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import control as ct
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from plants import tank_plant
+
+import control_pnp as pnp
+from control_pnp._network import designs
+from control_pnp.examples import power_area, power_loads, tie_line
+
+DATA = Path(__file__).parent / "data"
+
+
+def inputs(ctrl):
+    return np.array(ctrl.simulate(45, 0, power_loads(1)).inputs)
+
+
+def test_a_loaded_design_is_the_same_and_can_be_plugged_into(power, monkeypatch):
+    original = power[1].distributed()
+    original.save("grid.pnp")
+    with monkeypatch.context() as patch:
+        patch.delattr(designs, "design")
+        loaded = pnp.load("grid.pnp")
+        assert_array_equal(inputs(loaded), inputs(original))
+        assert loaded.verify()
+        assert loaded.reconfigure(original.plant).redesigned == []
+    larger = loaded.plug_in(power_area(5), [tie_line(2, 5), tie_line(4, 5)])
+    assert sorted(larger.redesigned) == ["area2", "area4", "area5"]
+    assert_allclose(larger(0.001), power[2].distributed()(0.001), atol=1e-8)
+
+
+def test_every_option_is_kept(trucks):
+    K, P, _ = ct.dlqr(trucks["truck1"].A, trucks["truck1"].B, 20 * np.eye(2), 2)
+    ctrl = trucks.design(
+        np.float32(10),
+        {"truck1": 1, "truck2": [2]},
+        np.int64(20),
+        terminal={"truck1": pnp.Terminal(K, P), "truck2": "zero"},
+        track={"truck2": ["p2"]},
+        offset_free=True,
+        tube={"truck2": "report"},
+        tube_Q=[1, 2],
+    )
+    ctrl.save("trucks.pnp")
+    loaded = pnp.load("trucks.pnp")
+    assert loaded.reconfigure(trucks).redesigned == []
+    assert_allclose(
+        *(c.simulate(3, [1, 0, 0, 0], references=2).inputs for c in (loaded, ctrl)), atol=1e-9
+    )
+
+
+def test_format_version_1_still_opens():
+    expected = json.loads((DATA / "v1_expected.json").read_text())
+    ctrl, local = pnp.load(DATA / "v1_network.pnp"), pnp.load(DATA / "v1_local.pnp")
+    assert ctrl.verify()
+    assert ctrl.is_distributed
+    assert ctrl.plant.state_labels == expected["state_labels"]
+    assert_allclose(ctrl.simulate(**expected["run"]).inputs, expected["inputs"], atol=1e-6)
+    assert_allclose(local(**expected["call"]), expected["input"], atol=1e-6)
+    assert ctrl.reconfigure(ctrl.plant).redesigned == []
+    assert ctrl.unplug(("cart", "trailer")).verify()
+
+
+def test_one_controller_runs_alone_in_another_process(ctrl):
+    ctrl.distributed()["truck1"].save("one.pnp")
+    code = "import control_pnp as p; print(p.load('one.pnp')([0, 0], predecessors={'truck2': [3, 0]})[0])"
+    printed = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout
+    assert float(printed) == ctrl.distributed()([0, 0, 3, 0])[0]
+
+
+def test_a_nonlinear_plant_is_left_behind_openly():
+    ctrl = tank_plant().design(1, 1e3, 20)
+    ctrl.save("tanks.pnp")
+    for other in (pnp.load("tanks.pnp"), pickle.loads(pickle.dumps(ctrl))):
+        assert_array_equal(other([2.2, 0.9]), ctrl([2.2, 0.9]))
+        with pytest.warns(pnp.PnPWarning, match="linearization"):
+            other.simulate(10)
+    assert_array_equal(
+        copy.deepcopy(ctrl).simulate(50, [2.2, 0.9]).states, ctrl.simulate(50, [2.2, 0.9]).states
+    )
+
+
+def rewritten(change):
+    with zipfile.ZipFile("good.pnp") as old, zipfile.ZipFile("bad.pnp", "w") as new:
+        body = json.loads(old.read("design.json"))
+        change(body)
+        new.writestr("design.json", json.dumps(body))
+        new.writestr("numbers.npy", old.read("numbers.npy"))
+    return Path("bad.pnp").read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda good: good[: len(good) // 2], "truncated"),
+        (lambda good: b"", "truncated"),
+        (lambda good: good[:-900] + bytes(8) + good[-892:], "damaged"),
+        (lambda good: pickle.dumps([1]), "not a saved design"),
+        (lambda good: rewritten(lambda body: body.update(format="other")), "not a saved design"),
+        (lambda good: rewritten(lambda body: body.update(version=2)), "version 2.*Upgrade"),
+        (lambda good: rewritten(lambda body: body["designs"].pop()), "do not match"),
+        (lambda good: rewritten(lambda body: body["designs"][0].pop("tube")), "damaged"),
+    ],
+)
+def test_bad_files(ctrl, spoil, message):
+    ctrl.save("good.pnp")
+    Path("bad.pnp").write_bytes(spoil(Path("good.pnp").read_bytes()))
+    with pytest.raises(pnp.ModelError, match=message):
+        pnp.load("bad.pnp")
+
+
+def test_a_failed_save_leaves_the_old_file(ctrl, monkeypatch):
+    def full(_):
+        raise OSError("No space left on device")
+
+    ctrl["truck1"].save("design.pnp")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="No space"):
+        ctrl.save("design.pnp")
+    assert os.listdir() == ["design.pnp"]
+    assert pnp.load("design.pnp").name == "truck1"
+
+
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda value: pickle.loads(pickle.dumps(value))])
+def test_used_controllers_copy(trucks, ctrl, clone):
+    x = [0, 0, 3, 0]
+    ctrl["truck2"].plan(x[2:])
+    assert ctrl["truck2"].tube.gauge([1, 0]) == clone(ctrl["truck2"].tube).gauge([1, 0])
+    for original, state in (
+        (ctrl, x),
+        (ctrl["truck2"], x[2:]),
+        (pnp.CentralizedMPC(trucks, 10, 1, 25), x),
+    ):
+        expected = original(state)
+        assert_allclose(clone(original)(state), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("tube", ["shaped", "report"])
+def test_threads_that_share_a_controller(trucks, tube):
+    ctrl = trucks.design(10, 1, 25, tube=tube)
+    states = np.random.default_rng(0).uniform(-1.5, 1.5, (200, 4)) ** 3 / 2
+    with ThreadPoolExecutor(8) as pool:
+        together = list(pool.map(ctrl, states))
+    assert_allclose(together, [ctrl(x) for x in states], atol=1e-7)
