@@ -35,7 +35,7 @@ def test_eta(power, scenario, terminal):
 @SCENARIOS
 def test_tube_weights_reach_the_reports_tie_line_flow(power, scenario):
     ctrl = power[scenario].plant.design(
-        **POWER_DESIGN, tube_Q=[1400, 1200, 0.01, 7], tube_share=0.93, tube_steps=10
+        **POWER_DESIGN, tube_Q=[1300, 1250, 0.01, 7], tube_share=0.94, tube_steps=10
     )
     eta, phi = run(ctrl, scenario)
     assert phi <= {1: 0.0022, 2: 0.0048, 3: 0.0042}[scenario]

@@ -346,7 +346,7 @@ class PnPDecomposition(Tabulated, Plant):
             ]
 
         time = f"dt = {self.dt:g}" if self.dt else "continuous time"
-        header = "subsystem states inputs disturbances limits controllable predecessors".split()
+        header = ["subsystem", "states", "inputs", "disturbances", "limits", "controllable", "predecessors"]
         return table(
             f"PnPDecomposition: {counted(len(self), 'subsystem')}, {time}", header, self.names, row
         )

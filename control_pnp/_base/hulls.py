@@ -4,7 +4,7 @@ A hull is an array with one point in each row, and always includes the origin. A
 stands for their Minkowski sum, which is never formed unless `vertex_list` is asked for it.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -30,32 +30,32 @@ def image(matrix: Array, polytope: Polytope, *, exact: bool) -> list[Array]:
     itself, except that a polytope with too many vertices is replaced by its bounding box.
     `exact` raises that threshold from a few vertices to the size limit.
     """
+    A, b = polytope.A, polytope.b
+    read = matrix.any(axis=0)
+    tied = A[np.count_nonzero(A, axis=1) > 1]
     hulls = []
-    for columns in _independent_blocks(polytope.A):
-        part = matrix[:, columns]
-        if not part.any():
-            continue
-        rows = polytope.A[:, columns].any(axis=1)
-        A, b = polytope.A[rows][:, columns], polytope.b[rows]
-        if len(columns) == 1:
-            ends = b / A[:, 0]
-            above, below = ends[A[:, 0] > 0], ends[A[:, 0] < 0]
-            if not (len(above) and len(below)):
-                raise Unlimited(columns[0])
-            hulls.append(np.array([[above.min()], [below.max()]]) * part.T)
-        else:
-            hulls += _general_image(part, Polytope(A, b), columns, exact)
+    for i in np.flatnonzero(read & ~tied.any(axis=0)):
+        above, below = A[:, i] > 0, A[:, i] < 0
+        if not (above.any() and below.any()):
+            raise Unlimited(i)
+        ends = (b[above] / A[above, i]).min(), (b[below] / A[below, i]).max()
+        hulls.append(np.outer(ends, matrix[:, i]))
+    for columns in _blocks(tied):
+        if read[columns].any():
+            rows = A[:, columns].any(axis=1)
+            block = Polytope(A[rows][:, columns], b[rows])
+            hulls += _general_image(matrix[:, columns], block, columns, exact)
     return [hull for hull in hulls if hull.any()]
 
 
-def _independent_blocks(A: Array) -> Iterator[Indices]:
-    """Groups of coordinates that no row ties to another group."""
-    block = np.arange(A.shape[1])
-    for row in A[np.count_nonzero(A, axis=1) > 1]:
-        joined = block[row != 0]
-        block[np.isin(block, joined)] = joined.min()
-    for label in dict.fromkeys(block.tolist()):
-        yield np.flatnonzero(block == label)
+def _blocks(rows: Array) -> list[Indices]:
+    """The groups of coordinates that these rows tie together."""
+    groups: list[set[int]] = []
+    for row in rows:
+        joined = set(np.flatnonzero(row).tolist())
+        joined = joined.union(*(group for group in groups if group & joined))
+        groups = [*(group for group in groups if not group & joined), joined]
+    return [np.array(sorted(group)) for group in groups]
 
 
 def _general_image(matrix: Array, block: Polytope, columns: Indices, exact: bool) -> list[Array]:
@@ -195,7 +195,9 @@ def _evident_scale(inner: Sequence[Array], outer: Sequence[Array]) -> float:
 
     for hull in inner:
         twins = [i for i, other in enumerate(outer) if np.array_equal(hull, other)]
-        box = np.vstack([np.diag(hull.max(axis=0, initial=0)), np.diag(hull.min(axis=0, initial=0))])
+        box = np.vstack(
+            [np.diag(hull.max(axis=0, initial=0)), np.diag(hull.min(axis=0, initial=0))]
+        )
         if twins:
             used[twins[0]] += 1
         elif not (assign(hull) or assign(box)):

@@ -6,6 +6,7 @@ from .._base import tolerances as tol
 from .._base.arrays import Array
 from .._base.errors import Refusal
 from .._base.riccati import Regulator, regulator
+from .._model.controllability import staircase
 from .._tube.design import design_tube
 from .._tube.problem import TooLarge, TubeProblem
 from .data import LocalData
@@ -18,7 +19,8 @@ from .terminal import terminal_ingredients
 def design(data: LocalData) -> LocalDesign:
     """A pure function of `data`; raises Refusal with the reason if there is no controller."""
     settings = data.settings
-    check_stabilizable(data)
+    stairs = staircase(data.A, data.B)
+    check_stabilizable(stairs)
     weight = definite(data, settings.Q, "Q")
     model = scaled(data, weight)
     Q, R, lqr, level = _normalized(model, weight, settings.R)
@@ -28,6 +30,7 @@ def design(data: LocalData) -> LocalDesign:
     problem = TubeProblem(
         model.A,
         model.B,
+        stairs,
         model.state_rows,
         model.input_rows,
         model.sources,

@@ -422,7 +422,9 @@ def _anticipate(
         for j in range(effect.shape[1]):
             drift[i] += effect[i, j] * (z[j] if j < n else received[j - n])
     view, viewed = _block(numbers, layout, BLIND), _block(numbers, layout, BLIND_VIEWED)
-    multiple = _decompose(view, viewed, table[1], table[0], drift, weights, numbers[layout[SMOOTH, 0]] > 0)
+    multiple = _decompose(
+        view, viewed, table[1], table[0], drift, weights, numbers[layout[SMOOTH, 0]] > 0
+    )
     if not multiple <= 1:
         return multiple > 1
     best = _times(_block(numbers, layout, STEER), weights)
@@ -477,7 +479,9 @@ def _decide(numbers: Array, layout: Indices, mode: int, told: Array, u: Array, z
     table = _block(numbers, layout, WEIGHTS)
     view, viewed = _block(numbers, layout, VIEW), _block(numbers, layout, VIEWED)
     weights = np.empty(table.shape[1])
-    multiple = _decompose(view, viewed, table[1], table[0], z, weights, numbers[layout[SMOOTH, 0]] > 0)
+    multiple = _decompose(
+        view, viewed, table[1], table[0], z, weights, numbers[layout[SMOOTH, 0]] > 0
+    )
     if not (
         multiple <= 1 or (multiple > 1 and _plan(numbers, layout, steady, room, z, u, weights))
     ):

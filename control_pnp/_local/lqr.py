@@ -7,15 +7,15 @@ from .._base.arrays import Array
 from .._base.errors import Refusal
 from .._base.polytope import intercepts
 from .._base.riccati import powers, regulator
-from .._model.controllability import staircase
+from .._model.controllability import Staircase, staircase
 from .data import LocalData
 from .scaling import Scaled
 
 _RESPONSE_STEPS = 64
 
 
-def check_stabilizable(data: LocalData) -> None:
-    for mode in staircase(data.A, data.B).fixed_modes:
+def check_stabilizable(stairs: Staircase) -> None:
+    for mode in stairs.fixed_modes:
         if abs(mode) >= 1 - tol.RANK:
             raise Refusal(
                 f"it is not stabilizable: no input of its own moves the mode at {mode:.4g}. Give "

@@ -56,6 +56,9 @@ def maximal_set(closed: Array, K: Array, rows: Array, bounds: Array, *, moves: b
     program = LinearProgram(np.zeros((0, used)), -np.inf, np.inf)
     if moves:
         program.add_rows(np.pad(rows, [(0, 0), (n, 0)]), -np.inf, tol.STEADY_SHARE * bounds)
+    unit = rows / bounds[:, None]
+    mirrored = np.abs(unit[:, None] + unit).max(axis=2, initial=0.0) < tol.ROUND_OFF
+    symmetric = bool(mirrored.any(axis=1).all())
     found, found_limits = [], []
     for _ in range(tol.MOST_TERMINAL_STEPS):
         program.add_rows(fresh[:, :used], -np.inf, limits)
@@ -63,7 +66,7 @@ def maximal_set(closed: Array, K: Array, rows: Array, bounds: Array, *, moves: b
         found_limits.append(limits)
         fresh = np.hstack([fresh[:, :n] @ closed, fresh[:, n:]])
         # A row that adds nothing now will add nothing later either.
-        needed = np.array([program.support(row[:used]) for row in fresh]) > limits
+        needed = _supports(program, fresh[:, :used], symmetric) > limits
         fresh, limits = fresh[needed], limits[needed]
         if not needed.any():
             every = np.vstack(found)
@@ -72,6 +75,18 @@ def maximal_set(closed: Array, K: Array, rows: Array, bounds: Array, *, moves: b
         f"the terminal set is not complete after {tol.MOST_TERMINAL_STEPS} steps, which is the "
         "limit. Raise Q to speed up the terminal law, sample more slowly, or use terminal='zero'."
     )
+
+
+def _supports(program: LinearProgram, rows: Array, symmetric: bool) -> Array:
+    """The support along each row. In a symmetric set, one solve serves a row and its opposite."""
+    known: dict[bytes, float] = {}
+    values = []
+    for row in rows + 0.0:
+        value = known.get(row.tobytes())
+        values.append(program.support(row) if value is None else value)
+        if symmetric:
+            known[(0.0 - row).tobytes()] = values[-1]
+    return np.array(values)
 
 
 def _check_decrease(closed: Array, stage: Array, P: Array) -> None:

@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._base.arrays import as_array, as_list, listed
 from .._base.errors import ModelError
-from .._local.settings import DEFAULTS, REQUIRED, Settings, Terminal, read_settings
+from .._local.settings import DEFAULTS, REQUIRED, Settings, Terminal, read_settings, state_indices
 from .._model.network import Network
 
 
@@ -44,8 +45,21 @@ class Options:
             for item in as_list(values.get("track"))
             if not isinstance(item, str) or item in part.state_labels
         ]
-        values |= {key: own[name] for key, own in self.named.items() if name in own}
-        return read_settings(part, values)
+        own = {key: by_name[name] for key, by_name in self.named.items() if name in by_name}
+        if own or isinstance(values.get("terminal"), Terminal):
+            return read_settings(part, values | own)
+        shape = (
+            part.B.shape,
+            state_indices(part.state_labels, values["track"], f"Subsystem {name!r}: track"),
+        )
+        if shape not in self._by_shape:
+            self._by_shape[shape] = read_settings(part, values)
+        return self._by_shape[shape]
+
+    @cached_property
+    def _by_shape(self) -> dict[Any, Settings]:
+        """Subsystems of one shape read shared options alike."""
+        return {}
 
 
 def _copied(key: str, value: Any) -> Any:

@@ -10,11 +10,10 @@ from .._base import tolerances as tol
 from .._base.arrays import Array
 from .._base.errors import Refusal, SolverError
 from .._base.riccati import spectral_radius
-from .._model.controllability import staircase
 from .invariant import InvariantSet
 from .pieces import Part, Pieces, coupling_parts, make_pieces
 from .problem import TooLarge, TubeProblem
-from .program import Solution, TubeProgram
+from .program import Solution, Steering, TubeProgram
 from .steering import certified, cheapest, natural_steps
 
 _PREFERRED_WEIGHTS = 1000  # points times steps, that cost alone may ask for
@@ -71,10 +70,9 @@ def _search(
     problem: TubeProblem, parts: Sequence[Part], form: str, wanted: float
 ) -> InvariantSet | _Attempt | None:
     """Double k until the tube takes at most `wanted` of the limits, or no longer can."""
-    stairs = staircase(problem.A, problem.B)
-    controllable = len(stairs.fixed_modes) == 0
+    controllable = len(problem.stairs.fixed_modes) == 0
     pieces = make_pieces(parts, len(problem.A), problem.omega or tol.OMEGA, form)
-    ladder = _step_ladder(problem, pieces, max(stairs.steps, 1))
+    ladder = _step_ladder(problem, pieces, max(problem.stairs.steps, 1))
     best, before = None, None
     for rung, steps in enumerate(ladder):
         if controllable:
@@ -125,16 +123,14 @@ def _without_limits(
 ) -> tuple[Pieces, InvariantSet | None]:
     """The cheapest steering, with omega lowered if the margin alone would take much room."""
     B, lqr, n = problem.B, problem.lqr, len(problem.A)
+    paths = cheapest(B, lqr, steps)
     if problem.omega is None:
-        paths = cheapest(B, lqr, np.eye(n), steps)
-        values = np.dstack(
-            [paths.points[:-1] @ problem.state_rows.T, paths.inputs @ problem.input_rows.T]
-        )
-        taken = np.abs(values).sum(axis=(0, 1)).max(initial=1.0)
+        taken = np.abs(problem.usage(paths)).sum(axis=(0, 1)).max(initial=1.0)
         omega = float(np.clip(tol.OMEGA_SHARE / taken, tol.LEAST_OMEGA, tol.OMEGA))
         if omega != pieces.omega:
             pieces = make_pieces(parts, n, omega, form)
-    return pieces, certified(B, lqr, pieces, cheapest(B, lqr, pieces.points, steps))
+    steering = Steering(pieces.points @ paths.points, pieces.points @ paths.inputs)
+    return pieces, certified(B, lqr, pieces, steering)
 
 
 def _smallest(
@@ -202,9 +198,7 @@ def _too_large(
     pieces, _, (steering, share, _, binding) = attempt
     assert binding is not None
     # The binding row as a linear function of where a point starts, at each step.
-    paths = np.dstack(
-        [steering.points[:-1] @ problem.state_rows.T, steering.inputs @ problem.input_rows.T]
-    )
+    paths = problem.usage(steering)
     effect: Array = np.linalg.lstsq(pieces.points, paths[..., binding].T, rcond=None)[0]
     blame = np.zeros(len(problem.sources))
     for part in parts:

@@ -3,10 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from .._base.arrays import Array
 from .._base.riccati import Regulator
+from .._model.controllability import Staircase
 from .invariant import InvariantSet
 from .pieces import Source
+from .program import Steering
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,6 +19,7 @@ class TubeProblem:
 
     A: Array
     B: Array
+    stairs: Staircase
     state_rows: Array
     input_rows: Array
     sources: Sequence[Source]
@@ -25,6 +30,10 @@ class TubeProblem:
     steps: int | None
     omega: float | None
     share: float | None
+
+    def usage(self, paths: Steering) -> Array:
+        """By step and point, the value of each limit's row."""
+        return np.dstack([paths.points[:-1] @ self.state_rows.T, paths.inputs @ self.input_rows.T])
 
     def shares(self, tube: InvariantSet) -> Array:
         """How much of each limit the tube takes."""

@@ -29,15 +29,16 @@ def natural_steps(B: Array, lqr: Regulator, points: Array, least: int, most: int
     return max(least, most)
 
 
-def cheapest(B: Array, lqr: Regulator, points: Array, steps: int) -> Steering:
+def cheapest(B: Array, lqr: Regulator, steps: int) -> Steering:
     """The shaping problem's optimum when alpha is zero and no limit binds.
 
-    Each point follows the LQR law plus the least correction that ends at the origin.
+    Each point follows the LQR law plus the least correction that ends at the origin. That is
+    linear in the point, so the paths are given from the unit vectors.
     """
     transitions, gramians = _reachability(B, lqr, steps)
-    pull = np.linalg.lstsq(gramians[-1], transitions[steps] @ points.T, rcond=None)[0]
+    pull = np.linalg.lstsq(gramians[-1], transitions[steps], rcond=None)[0]
     corrections = -pull.T @ transitions[steps - 1 :: -1] @ np.linalg.solve(lqr.H, B.T).T
-    return _followed(B, lqr, points, corrections)
+    return _followed(B, lqr, np.eye(len(B)), corrections)
 
 
 def certified(B: Array, lqr: Regulator, pieces: Pieces, steering: Steering) -> InvariantSet | None:
