@@ -16,6 +16,7 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS
 
 import control as ct
 import control.optimal as opt
+import joblib
 import numpy as np
 import peers
 
@@ -174,6 +175,9 @@ def design():
     )
     row("design with `n_jobs=2`, against one job", two, one, one / two, "1.6")
     row("the same, with starting the workers", cold, one, one / cold)
+    half = joblib.delayed(lambda: clock(mass_array(16, 32).sample(TS).design, **TUNING)[0])
+    apart = np.median([max(joblib.Parallel(2)([half(), half()])) for _ in range(3)])
+    row("this machine's limit: two halves at once, with nothing sent", apart, one, one / apart)
 
 
 def whole_job(rows, cols):

@@ -92,6 +92,7 @@ def test_recovery_steers_back_warns_and_marks(trucks):
         response = ctrl.simulate(20, [0, 0, 6, 3])
     assert np.abs(response.inputs).max() <= 1.5
     assert np.abs(response.states[:, -1]).max() < 1e-6
+    assert response.states["v2"].min() >= -2
     feasible = np.array([ctrl.is_feasible(x) for x in response.x.T])
     assert_array_equal(response.recovered["truck2"], response.time[~feasible])
     loop = ct.interconnect([trucks.to_statespace(), ctrl.iosystem()], inplist=[], outlist=["p2"])

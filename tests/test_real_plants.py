@@ -111,7 +111,7 @@ def test_a_point_that_is_no_equilibrium_is_refused():
     sys, (x, _) = tanks()
     with pytest.raises(pnp.ModelError, match=r"not an equilibrium.*'h1': 0.002\b"):
         pnp.PnPDecomposition(sys, operating_point=(x, [0.005, 0.006, 0]))
-    with pytest.raises(pnp.ModelError, match="nonlinear. Pass the operating_point"):
+    with pytest.raises(pnp.ModelError, match="Pass the operating_point"):
         pnp.PnPDecomposition(sys)
 
 

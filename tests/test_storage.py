@@ -75,7 +75,8 @@ def test_format_version_1_still_opens():
 
 def test_one_controller_runs_alone_in_another_process(ctrl):
     ctrl.distributed()["truck1"].save("one.pnp")
-    code = "import control_pnp as p; print(p.load('one.pnp')([0, 0], predecessors={'truck2': [3, 0]})[0])"
+    call = "pnp.load('one.pnp')([0, 0], predecessors={'truck2': [3, 0]})"
+    code = f"import control_pnp as pnp; print({call}[0])"
     printed = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout
     assert float(printed) == ctrl.distributed()([0, 0, 3, 0])[0]
 

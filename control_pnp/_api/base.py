@@ -131,7 +131,8 @@ class NetworkController(Caller):
         >>> plant = pnp.examples.two_trucks().sample(0.1)
         >>> block = plant.design(Q=10, R=1, horizon=25).iosystem()
         >>> loop = ct.interconnect([plant.to_statespace(), block], inplist=[], outlist=["p2"])
-        >>> ct.input_output_response(loop, np.array([0, 0.1]), 0, [0, 0, 3, 0]).outputs.round(2).tolist()
+        >>> response = ct.input_output_response(loop, np.array([0, 0.1]), 0, [0, 0, 3, 0])
+        >>> response.outputs.round(2).tolist()
         [[3.0, 2.9]]
         """
         return controller_system(self._policy, name or "controller", references)

@@ -416,7 +416,8 @@ class PnPController(Tabulated, NetworkController):
                 cell(predecessors(self._network[name])),
             ]
 
-        title = f"PnPController: {self._title} of {counted(len(self), 'subsystem')}, dt = {self._network.dt:g}"
+        size = counted(len(self), "subsystem")
+        title = f"PnPController: {self._title} of {size}, dt = {self._network.dt:g}"
         header = [
             "subsystem",
             "horizon",

@@ -239,38 +239,27 @@ class TubeMPC(Tabulated, Caller):
         >>> ctrl = pnp.examples.two_trucks().sample(0.1).design(Q=10, R=1, horizon=25)
         >>> cplt = ctrl["truck2"].plot_phase(ctrl.simulate(5, [0, 0, 3, 0]))
         """
-        ports, true = self._policy.ports, None
+        law, ports, true = self._member.law, self._policy.ports, None
         if isinstance(path, Response):
-            run, own = path._run, self._member.law.data.states.labels
-            if any(label not in run.states.signals.position for label in own):
+            run = path._run
+            if self.name not in run.parts:
                 raise ModelError(f"The response has no subsystem {self.name!r}. Give one that has.")
-            true = run.states.values[run.states.signals.find(own)]
+            true = run.states.values[run.states.signals.find(law.data.states.labels)]
             present = np.flatnonzero(np.isfinite(true[0]))
             true, path = true[:, present], true[:, present[0]]
-            d, r = (
-                {
-                    k: trace.values[trace.signals.position[k], present[0]]
-                    for k in own.labels
-                    if k in trace.signals.position
-                }
-                or None
-                for trace, own in (
-                    (run.disturbances, ports.measured),
-                    (run.references, ports.references),
-                )
-            )
-            disturbances = d if disturbances is None else disturbances
-            references = r if references is None else references
-        start = self._member.law.data.states.operating if path is None else path
+            if disturbances is None:
+                disturbances = run.disturbances.at(present[0], ports.measured.labels) or None
+            if references is None:
+                references = run.references.at(present[0], ports.references.labels) or None
+        start = law.data.states.operating if path is None else path
         x, d, r, deaf = self._read(start, disturbances, references, None)
-        return plot_phase(
-            self._member.law, self._policy.plan(x, d, r, deaf), path is not None, true, states, ax
-        )
+        return plot_phase(law, self._policy.plan(x, d, r, deaf), path is not None, true, states, ax)
 
     def _read(
         self, x: Any, disturbances: Any, references: Any, predecessors: Any
     ) -> tuple[Array, Array, Array, list[str]]:
-        ports, deaf = self._policy.ports, []
+        ports = self._policy.ports
+        deaf: list[str] = []
         if predecessors is not None or self._member.hears:
             x, deaf = ports.without_gaps(self._with_messages(x, predecessors))
         return (*ports.read(x, disturbances, references), deaf)
@@ -302,7 +291,8 @@ class TubeMPC(Tabulated, Caller):
 
     def _table(self) -> Table:
         mode = "distributed" if self._member.distributed else "decentralized"
-        title = f"TubeMPC of {self.name!r}: {mode}, horizon {self.horizon}, {self.tube.steps} tube steps"
+        sizes = f"horizon {self.horizon}, {self.tube.steps} tube steps"
+        title = f"TubeMPC of {self.name!r}: {mode}, {sizes}"
         shares = list(self.tube.shares.items())
         return table(
             title, ["limit", "tube's share"], shares, lambda s: [s[0], f"{100 * s[1]:.1f} %"]

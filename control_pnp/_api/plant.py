@@ -15,7 +15,7 @@ from .._model.constrain import constrained
 from .._model.link import Link
 from .._model.network import build
 from .._model.splitting import split
-from .._model.subsystem import DISTURBANCES, INPUTS, STATES, Subsystem, predecessors
+from .._model.subsystem import DISTURBANCES, INPUTS, KINDS, STATES, Subsystem, predecessors
 from .._network.designs import designed
 from .._network.options import Options
 from .._plots.graph import plot_graph
@@ -346,7 +346,6 @@ class PnPDecomposition(Tabulated, Plant):
             ]
 
         time = f"dt = {self.dt:g}" if self.dt else "continuous time"
-        header = ["subsystem", "states", "inputs", "disturbances", "limits", "controllable", "predecessors"]
-        return table(
-            f"PnPDecomposition: {counted(len(self), 'subsystem')}, {time}", header, self.names, row
-        )
+        title = f"PnPDecomposition: {counted(len(self), 'subsystem')}, {time}"
+        header = ["subsystem", *KINDS, "limits", "controllable", "predecessors"]
+        return table(title, header, self.names, row)

@@ -27,8 +27,8 @@ class Tube:
         self._law = law
 
     def __repr__(self) -> str:
-        name = self._law.data.name
-        return f"<Tube of {name!r}: {self.steps} steps, alpha {self.alpha:.2g}, omega {self.omega:.2g}>"
+        sizes = f"{self.steps} steps, alpha {self.alpha:.2g}, omega {self.omega:.2g}"
+        return f"<Tube of {self._law.data.name!r}: {sizes}>"
 
     @property
     def alpha(self) -> float:

@@ -11,7 +11,7 @@ from scipy import sparse
 from . import tolerances as tol
 from .errors import ModelError
 
-Array = NDArray[np.float64]
+Array = NDArray[np.floating[Any]]
 Indices = NDArray[np.intp]
 
 

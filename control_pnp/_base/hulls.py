@@ -31,7 +31,7 @@ def image(matrix: Array, polytope: Polytope, *, exact: bool) -> list[Array]:
     `exact` raises that threshold from a few vertices to the size limit.
     """
     A, b = polytope.A, polytope.b
-    read = matrix.any(axis=0)
+    read = np.count_nonzero(matrix, axis=0) > 0
     tied = A[np.count_nonzero(A, axis=1) > 1]
     hulls = []
     for i in np.flatnonzero(read & ~tied.any(axis=0)):

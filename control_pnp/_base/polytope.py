@@ -93,6 +93,17 @@ def intercepts(A: Array, b: Array) -> Array:
     return np.where(distances > 0, distances, np.inf).min(axis=0, initial=np.inf)
 
 
+def opposite(rows: Array) -> np.ndarray:
+    """For each pair of rows, whether one is minus the other."""
+    sums = np.abs(rows[:, None] + rows).max(axis=2, initial=0.0)
+    return sums <= tol.ROUND_OFF * np.abs(rows).max(axis=1, initial=0.0)
+
+
+def is_symmetric(rows: Array) -> bool:
+    """Whether ``rows @ x <= 1`` has each row's opposite too."""
+    return bool(opposite(rows).any(axis=1).all())
+
+
 def _normalized(polytope: Polytope) -> tuple[Array, Array, Array]:
     """Rows of unit size, for ``x / scale``."""
     keep = polytope.b < np.inf
@@ -153,7 +164,7 @@ def _check_generators(A: Array, b: Array, points: Array, rays: Array) -> None:
 
 def describe(row: Array, bound: float, labels: Sequence[str]) -> str:
     """One inequality as an engineer would write it."""
-    used = np.flatnonzero(row)
+    used = np.flatnonzero(row).tolist()
     if len(used) == 1:
         i = used[0]
         return f"{labels[i]} {'<=' if row[i] > 0 else '>='} {bound / row[i] + 0:.6g}"

@@ -1,6 +1,9 @@
 """Progress bars that appear only for long work that someone is watching."""
 
 import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from tqdm import tqdm
@@ -8,17 +11,33 @@ from tqdm import tqdm
 _PATIENCE = 1.0  # seconds
 
 
-def progress_bar(total: int, what: str, unit: str, show: bool | None) -> Any:
-    """A tqdm bar. With ``show=None`` it appears after a second, in terminals and notebooks."""
+def _is_watched() -> bool:
     shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
-    in_notebook = hasattr(shell, "kernel")
-    watched = in_notebook or (sys.stderr is not None and sys.stderr.isatty())
-    # The text bar also works in notebooks, and needs no widgets there.
+    return hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
+
+
+def progress_bar(total: int, what: str, unit: str, show: bool | None) -> Any:
+    """A tqdm bar. With ``show=None`` it appears after a second, in terminals and notebooks.
+
+    The text bar also works in notebooks, and needs no widgets there.
+    """
     return tqdm(
         total=total,
         desc=what,
         unit=unit,
-        disable=not (watched if show is None else show),
+        disable=not (_is_watched() if show is None else show),
         delay=_PATIENCE if show is None else 0,
         leave=show is True,
     )
+
+
+@contextmanager
+def notice_if_slow(text: str) -> Iterator[None]:
+    """Tells someone who is watching why a wait is long."""
+    timer = threading.Timer(2 * _PATIENCE, print, [text], {"file": sys.stderr})
+    if _is_watched():
+        timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()

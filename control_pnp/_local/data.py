@@ -99,7 +99,7 @@ def _group(part: Subsystem, kind: int) -> Group:
 
 
 def _rows_that_matter(limits: Polytope, matrix: Array) -> Polytope:
-    """Without the bounds on signals that `matrix` ignores, so that changing them redesigns nothing."""
+    """Without bounds on signals that `matrix` ignores: changing those redesigns nothing."""
     involved = limits.A != 0
     if (involved.sum(axis=1) > 1).any():
         return limits

@@ -76,11 +76,12 @@ def _explain(model: Scaled, failure: TooLarge) -> str:
     source = model.sources[worst]
     factor = (1 - tol.STALL) * min(failure.allowed, 1.0) / failure.share
     digits = 2 - int(np.floor(np.log10(factor)))
+    factor = np.floor(factor * 10**digits) / 10**digits
     what = "disturbances" if source.kind == "disturbances" else "couplings"
     return (
         f"{text} The {source.kind} of {source.owner!r} contribute most "
-        f"({100 * failure.blame[worst]:.0f} %). Widen that limit, or shrink the {what}, or the "
-        f"limits of what drives them, by a factor of {np.floor(factor * 10**digits) / 10**digits:g}."
+        f"({100 * failure.blame[worst]:.0f} %). Widen that limit, or shrink all the {what} into "
+        f"it, or the limits of what drives them, by a factor of {factor:g}."
     )
 
 

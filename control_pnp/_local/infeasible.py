@@ -94,8 +94,9 @@ class Recovery:
         self._of_state = np.arange(len(model.rows)) < len(model.state_rows)
         limits = self._prediction.limits(model.rows)
         self._start = limits[:, :n]
-        slack = np.kron(np.eye(horizon), -1.0 * self._of_state[:, None])
-        H = linalg.block_diag(np.eye(limits.shape[1] - n), tol.PRIORITY * np.eye(horizon))
+        # Each limit gives on its own, so that one which is broken excuses no other.
+        slack = np.tile(-np.eye(len(model.rows))[:, self._of_state], (horizon, 1))
+        H = linalg.block_diag(np.eye(limits.shape[1] - n), tol.PRIORITY * np.eye(slack.shape[1]))
         self._program = QuadraticProgram(H, np.hstack([limits[:, n:], slack]))
         self._free = np.full(len(H), np.inf)
 
@@ -114,7 +115,7 @@ class Recovery:
             solution = None
         # A runaway prediction defeats any solver. The LQR input, cut to its limits, is left.
         corrections = np.zeros(len(self._free)) if solution is None else solution * size
-        y = np.append(start, corrections[: -self._horizon])
+        y = np.append(start, corrections[: self._horizon * design.model.B.shape[1]])
         inputs = self._prediction.inputs @ y + steady[n:]
         usage = (design.model.input_rows @ inputs[0]).max(initial=0.0)
         inputs[0] /= max(1.0, usage / (1 - tol.INPUT_BACKOFF))

@@ -13,6 +13,8 @@ within tolerance. Whatever is not accepted here is left to the plain path.
 Everything is in one file because Numba's cache does not notice changes in another.
 """
 
+from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -20,6 +22,7 @@ from numba import njit
 
 from .._base import tolerances as tol
 from .._base.arrays import Array, Indices
+from .._base.progress import notice_if_slow
 from .._tube.law import AIM, SMOOTH_BELOW, SMOOTH_SLACK
 
 SKIP, DECENTRALIZED, DISTRIBUTED, RESTRAINED = range(4)
@@ -29,7 +32,8 @@ _TIE_BREAK, _BACKOFF, _REFERENCE = tol.TIE_BREAK, tol.INPUT_BACKOFF, tol.REFEREN
 _STEADY_SHARE, _VIOLATION = tol.STEADY_SHARE, tol.VIOLATION
 _MOST_ACTIVE = 128
 
-_ZERO = np.intp(0)  # Numba compiles a function anew for each plain integer constant passed to it
+# Numba compiles a function anew for each plain integer constant that is passed to it.
+_ZERO: Any = np.intp(0)
 
 # No "nnan" or "ninf": a NaN has to fail the residual checks.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "arcp"}}
@@ -507,7 +511,7 @@ def _decide(numbers: Array, layout: Indices, mode: int, told: Array, u: Array, z
     return True
 
 
-@njit(cache=True, nogil=True, **_OPTIONS)
+@njit(nogil=True, **_OPTIONS)
 def decide_all(
     numbers: Array,
     layouts: Indices,
@@ -529,3 +533,13 @@ def decide_all(
             left[count] = i
             count += 1
     return left[:count]
+
+
+@cache
+def prepare() -> None:
+    """Load `decide_all` from Numba's cache on disk, or compile it into that."""
+    with suppress(RuntimeError):  # with no folder to write to, each process compiles for itself
+        decide_all.enable_caching()
+    floats, none = np.zeros(0), np.zeros((0, 0, 0), np.intp)
+    with notice_if_slow("control_pnp is compiling its step, once for this installation."):
+        decide_all(floats, none, none.reshape(0, 0), none.ravel(), floats, floats, floats)

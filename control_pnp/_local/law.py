@@ -69,7 +69,7 @@ class LocalLaw:
 
     @cached_property
     def coupling(self) -> tuple[Array, Array, Array]:
-        """For `Request.received`: its scaled effect, its operating value, and rows for its limits."""
+        """For `Request.received`: its scaled effect, operating value, and limits' rows."""
         sources = [i for i, source in enumerate(self.model.sources) if source.known]
         matrices = [self.model.sources[i].matrix for i in sources]
         limits = [self.model.sources[i].limits for i in sources]

@@ -1,6 +1,6 @@
 """A controller's numbers, laid out for the compiled step."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -49,7 +49,7 @@ def _record(law: LocalLaw, distributed: bool) -> Record:
     return Record(np.concatenate([block.ravel() for block in ordered], dtype=float), layout)
 
 
-def _signal_blocks(law: LocalLaw) -> dict[int, Array]:
+def _signal_blocks(law: LocalLaw) -> dict[Any, Array]:
     data, scale, tracked = law.data, law.model.state_scale, law.target.tracked
     x, d, received = data.states.operating, data.measured_operating, law.coupling[1]
     scales = np.concatenate([scale, np.ones(len(d)), scale[tracked], np.ones(len(received))])
@@ -61,7 +61,7 @@ def _signal_blocks(law: LocalLaw) -> dict[int, Array]:
     }
 
 
-def _tube_blocks(law: LocalLaw) -> dict[int, Array]:
+def _tube_blocks(law: LocalLaw) -> dict[Any, Array]:
     columns, decomposition = law.invariance.columns, law.invariance.decentralized
     penalties = tol.TIE_BREAK * decomposition.penalty, weight_penalties(law.design, columns.G)
     return {
@@ -74,7 +74,7 @@ def _tube_blocks(law: LocalLaw) -> dict[int, Array]:
     }
 
 
-def _problem_blocks(law: LocalLaw) -> dict[int, Array]:
+def _problem_blocks(law: LocalLaw) -> dict[Any, Array]:
     design, model, terminal = law.design, law.model, law.design.terminal_set
     first, correction = roots(design)
     # (x, v) in terms of the whitened state and correction.
@@ -93,7 +93,7 @@ def _problem_blocks(law: LocalLaw) -> dict[int, Array]:
     }
 
 
-def _distributed_blocks(law: LocalLaw) -> dict[int, Array]:
+def _distributed_blocks(law: LocalLaw) -> dict[Any, Array]:
     effect, _, limits = law.coupling
     return {
         kernel.DRIFT: np.hstack([law.model.A, effect]),

@@ -6,7 +6,7 @@ from .._base import tolerances as tol
 from .._base.arrays import Array
 from .._base.errors import Refusal
 from .._base.lp import LinearProgram
-from .._base.polytope import Polytope, shifted, supports
+from .._base.polytope import Polytope, is_symmetric, opposite, shifted, supports
 from .._base.riccati import Regulator, spectral_radius
 from .ingredients import TerminalSet
 from .scaling import Scaled
@@ -46,8 +46,7 @@ def maximal_set(closed: Array, K: Array, rows: Array, bounds: Array, *, moves: b
     """
     n, width = len(closed), rows.shape[1]
     outputs = rows @ np.vstack([np.eye(n), K])
-    length = np.linalg.norm(rows, axis=1, keepdims=True)
-    facing = (rows / length) @ (rows / length).T < tol.ROUND_OFF - 1
+    facing = opposite(rows / np.linalg.norm(rows, axis=1, keepdims=True))
     lonely = outputs[~facing.any(axis=1)]
     far = np.pad(np.vstack([lonely, -lonely]) / tol.FAR, [(0, 0), (0, width)])
     fresh = np.vstack([np.hstack([outputs, rows * moves]), far])
@@ -56,9 +55,7 @@ def maximal_set(closed: Array, K: Array, rows: Array, bounds: Array, *, moves: b
     program = LinearProgram(np.zeros((0, used)), -np.inf, np.inf)
     if moves:
         program.add_rows(np.pad(rows, [(0, 0), (n, 0)]), -np.inf, tol.STEADY_SHARE * bounds)
-    unit = rows / bounds[:, None]
-    mirrored = np.abs(unit[:, None] + unit).max(axis=2, initial=0.0) < tol.ROUND_OFF
-    symmetric = bool(mirrored.any(axis=1).all())
+    symmetric = is_symmetric(rows / bounds[:, None])
     found, found_limits = [], []
     for _ in range(tol.MOST_TERMINAL_STEPS):
         program.add_rows(fresh[:, :used], -np.inf, limits)

@@ -74,7 +74,7 @@ def ranges(triple: tuple[Any, Any, Any], labels: Sequence[str], what: str) -> tu
     lower, upper = _bound(triple[1], -np.inf, what), _bound(triple[2], np.inf, what)
     lower = as_vector(lower, f"{what}: the lower bound", labels, finite=False)
     upper = as_vector(upper, f"{what}: the upper bound", labels, finite=False)
-    for i in np.flatnonzero(lower > upper):
+    for i in np.flatnonzero(lower > upper).tolist():
         raise ModelError(
             f"{what}: the lower bound {lower[i]:g} of {labels[i]!r} is above the upper bound "
             f"{upper[i]:g}. Give (lower, upper) in that order."
@@ -138,7 +138,7 @@ def _around(
         raise ModelError(f"{what}: a row of zeros has a bound that zero breaks. Remove that row.")
     A, b = A[~empty & (b < np.inf)], b[~empty & (b < np.inf)]
     room = b - A @ centre
-    for i in np.flatnonzero(room <= 0 if strictly else room < 0):
+    for i in np.flatnonzero(room <= 0 if strictly else room < 0).tolist():
         point = "operating point" if centre.any() else "origin"
         raise ModelError(
             f"{what}: the {point} is not {'strictly ' * strictly}inside the limit "

@@ -6,7 +6,7 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from .._base.arrays import Array, listed
+from .._base.arrays import Array, as_list, listed
 from .._base.errors import ModelError
 from .linearize import is_linear, linear_model, read_point
 from .network import Network, Nonlinear, build
@@ -158,20 +158,21 @@ def _partition(
                 raise ModelError(f"{what} names {name!r}, which is not among {listed(names)}.")
         position = {label: i for i, label in enumerate(labels)}
         return {str(n): _indices(own, position, f"{what}[{n!r}]") for n, own in value.items()}
-    if not np.iterable(value) or not all(_is_index(size) and size >= 0 for size in value):
+    sizes = as_list(value)
+    if not all(_is_index(size) and size >= 0 for size in sizes):
         raise ModelError(
             f"{what} is {value!r:.60}. Give a dict of subsystem name to labels or indices, or a "
             "list of block sizes."
         )
-    names = names or [f"sub{i}" for i in range(len(value))]
-    if len(value) != len(names) or sum(value) > len(free):
+    names = names or [f"sub{i}" for i in range(len(sizes))]
+    if len(sizes) != len(names) or sum(sizes) > len(free):
         raise ModelError(
-            f"{what} gives {len(value)} block sizes that add up to {sum(value)}. Give "
+            f"{what} gives {len(sizes)} block sizes that add up to {sum(sizes)}. Give "
             f"{len(names)} that share out {len(free)} signals."
         )
-    ends = np.cumsum(value)
+    ends = np.cumsum(sizes)
     return {
-        n: list(free[end - size : end]) for n, size, end in zip(names, value, ends, strict=True)
+        n: list(free[end - size : end]) for n, size, end in zip(names, sizes, ends, strict=True)
     }
 
 
@@ -179,10 +180,10 @@ def _indices(own: Any, position: Mapping[str, int], what: str) -> list[int]:
     if isinstance(own, slice):
         return list(range(len(position))[own])
     indices = []
-    for item in [own] if isinstance(own, str) or not np.iterable(own) else own:
+    for item in as_list(own):
         if isinstance(item, str) and item in position:
             indices.append(position[item])
-        elif _is_index(item) and -len(position) <= item < len(position):
+        elif _is_index(item) and -len(position) <= int(item) < len(position):
             indices.append(int(item) % len(position))
         else:
             raise ModelError(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from .._base.arrays import Array, as_matrix, as_positive, as_vector, frozen, listed
+from .._base.arrays import Array, as_list, as_matrix, as_positive, as_vector, frozen, listed
 from .._base.errors import ModelError
 from .controllability import staircase
 from .limits import as_limits
@@ -144,7 +144,7 @@ class Subsystem:
         count = getattr(self, MATRICES[kind]).shape[1]
         if given is None:
             return tuple(f"{self.name}_{'xud'[kind]}{i}" for i in range(count))
-        names = (given,) if isinstance(given, str) or not np.iterable(given) else tuple(given)
+        names = as_list(given)
         if len(names) != count or not all(isinstance(label, str) for label in names):
             raise ModelError(
                 f"Subsystem {self.name!r}: {KINDS[kind]} is {given!r:.60}. Give {count} labels, "

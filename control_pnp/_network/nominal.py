@@ -212,7 +212,8 @@ class CouplingBlind:
         trial: bool = False,
     ) -> Outcome:
         ports = self.ports
-        outcome, reasons = Outcome(np.empty(len(ports.inputs)), offsets, [], []), {}
+        outcome = Outcome(np.empty(len(ports.inputs)), offsets, [], [])
+        reasons: dict[str, str] = {}
         for name, local in self._locals.items():
             own_r = r[ports.references.find(local.ports.references.labels)]
             try:

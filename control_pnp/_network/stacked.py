@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -28,7 +29,8 @@ class Stacked:
         self.n = n = len(ports.states)
         size = n + len(ports.inputs)
         self.operating = np.append(ports.states.operating, ports.inputs.operating)
-        blocks, reach = [], np.empty(size)
+        blocks: list[tuple[Any, Any, Array]] = []
+        reach = np.empty(size)
         for name, part in network.parts.items():
             places = ports.states.of[name], n + ports.inputs.of[name]
             blocks += zip(places, places, (settings[name].Q, settings[name].R), strict=True)

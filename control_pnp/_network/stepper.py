@@ -177,6 +177,7 @@ class Stepper:
 
     @cached_property
     def _packed(self) -> tuple[Array, Indices, Indices]:
+        kernel.prepare()
         records, modes = [], []
         for own in self._members:
             listens = _listens(own)

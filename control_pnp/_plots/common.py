@@ -7,7 +7,7 @@ import numpy as np
 
 from .._base.errors import ModelError
 
-LIMIT = {"color": "tab:red", "linestyle": "--", "linewidth": 0.9}
+LIMIT: dict[str, Any] = {"color": "tab:red", "linestyle": "--", "linewidth": 0.9}
 
 
 def axes_grid(ax: Any, shape: tuple[int, int], size: tuple[float, float], **options: Any) -> Any:

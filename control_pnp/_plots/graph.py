@@ -65,7 +65,11 @@ def _draw_edges(panel: Any, ends: Array, strengths: Array, node_size: float) -> 
     if node_size:
         gap = node_size / 2 + 1
         for (start, end), tint, width in zip(ends, tints, widths, strict=True):
-            bend = {"connectionstyle": "arc3,rad=0.12", "shrinkA": gap, "shrinkB": gap}
+            bend: dict[str, Any] = {
+                "connectionstyle": "arc3,rad=0.12",
+                "shrinkA": gap,
+                "shrinkB": gap,
+            }
             panel.add_patch(
                 FancyArrowPatch(
                     start,
@@ -122,7 +126,8 @@ def _layout(count: int, pairs: Any) -> Array:
     if count <= 2:
         return np.column_stack([np.arange(count), np.zeros(count)])
     graph = sparse.csr_matrix((np.ones(len(pairs)), pairs.T), shape=(count, count))
-    distances, nearest = [], np.full(count, np.inf)
+    distances: list[Array] = []
+    nearest = np.full(count, np.inf)
     for _ in range(count if count <= _MOST_REFINED else 40):
         pivot = len(distances) if count <= _MOST_REFINED else int(np.argmax(nearest))
         distances.append(csgraph.dijkstra(graph, directed=False, unweighted=True, indices=pivot))

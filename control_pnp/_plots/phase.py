@@ -101,7 +101,8 @@ def _outlines(law: LocalLaw, steady: Array, pair: list[int]) -> dict[str, Array]
     def tube(direction: Array) -> Array:
         pieces, points = design.tube.pieces, design.tube.points[:-1][..., pair]
         hulls = [np.pad(hull, [(0, 1), (0, 0)]) for step in points for hull in pieces.hulls(step)]
-        return sum(hull[np.argmax(hull @ direction)] for hull in hulls) / (1 - design.tube.alpha)
+        farthest = np.sum([hull[np.argmax(hull @ direction)] for hull in hulls], axis=0)
+        return farthest / (1 - design.tube.alpha)
 
     outlines = {"tube": _outline(tube)}
     if len(rows):

@@ -1,8 +1,8 @@
 """States and inputs over time."""
 
+import re
 from collections import defaultdict
 from collections.abc import Sequence
-from os.path import commonprefix
 from typing import Any, NamedTuple
 
 import control as ct
@@ -59,10 +59,9 @@ def plot_runs(
         panel.set_ylabel(_common_label(own))
         panel.grid(alpha=0.3)
     for column in range(columns):
-        own = [s.part.name for (_, j), shown in cells.items() if j == column for s in shown]
-        axes[0, column].set_title(
-            own[0] if len(set(own)) == 1 else f"{len(set(own))} subsystems", fontsize="medium"
-        )
+        names = {s.part.name for (_, j), shown in cells.items() if j == column for s in shown}
+        heading = min(names) if len(names) == 1 else f"{len(names)} subsystems"
+        axes[0, column].set_title(heading, fontsize="medium")
         axes[-1, column].set_xlabel("Time")
     for place in set(np.ndindex(axes.shape)) - set(cells):
         axes[place].set_yticks([])
@@ -142,17 +141,10 @@ def _draw_limits(panel: Any, signals: Sequence[_Signal]) -> None:
     view = [low, high]
     for bound in (ranges[:, 0].min(), ranges[:, 1].max()):
         if np.isfinite(bound):
-            panel.add_artist(
-                Line2D(
-                    [0, 1],
-                    [bound] * 2,
-                    transform=panel.get_yaxis_transform(),
-                    label="limit",
-                    **LIMIT,
-                )
-            )
-            if not swing > 0 or low - _NEAR * swing <= bound <= high + _NEAR * swing:
-                view.append(bound)
+            near = not swing > 0 or low - _NEAR * swing <= bound <= high + _NEAR * swing
+            look = {"transform": panel.get_yaxis_transform(), "label": "limit", **LIMIT}
+            panel.add_artist(Line2D([0, 1], [bound] * 2, gid=None if near else "far", **look))
+            view += [bound] * bool(near)
     if np.isfinite(view).all() and np.ptp(view) > 0:
         panel.set_ylim(min(view) - 0.07 * np.ptp(view), max(view) + 0.07 * np.ptp(view))
 
@@ -170,16 +162,16 @@ def _range(signal: _Signal) -> tuple[float, float]:
 def _common_label(signals: Sequence[_Signal]) -> str:
     if len(signals) == 1:
         return signals[0].label
-    names = [signal.label for signal in signals]
-    stem = commonprefix(names).rstrip("_[0123456789")
-    ending = commonprefix([name[::-1] for name in names])[::-1].partition("_")[2]
-    return (
-        ending or stem or f"{'state' if signals[0].kind == STATES else 'input'} {signals[0].place}"
-    )
+    # The words that all labels share, such as "T" in "room1_T" and "room2_T".
+    words = [re.findall(r"[^\W\d_]+", signal.label) for signal in signals]
+    shared = [word for word in words[0] if all(word in others for others in words)]
+    kind = "state" if signals[0].kind == STATES else "input"
+    return " ".join(shared) or f"{kind} {signals[0].place}"
 
 
 def _legend(axes: Any, *, own_figure: bool) -> Any:
-    entries = {line.get_label(): line for panel in axes.flat for line in panel.lines}
+    lines = (line for panel in axes.flat for line in panel.lines if line.get_gid() != "far")
+    entries = {line.get_label(): line for line in lines}
     handles = sorted(entries.values(), key=lambda line: line.get_gid() != "response")
     figure = axes[0, 0].figure
     ours = [legend for legend in figure.legends if legend.get_gid() == "responses"]

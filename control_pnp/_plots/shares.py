@@ -15,7 +15,7 @@ _MOST_BARS = 40
 
 
 def plot_shares(laws: Mapping[str, LocalLaw], ax: Any) -> ct.ControlPlot:
-    """A bar for each limit; for many, a row for each place in the lists, and a dot per subsystem."""
+    """A bar for each limit; for many, a row for each limit's place, a dot per subsystem."""
     one_by_one = sum(len(law.design.bounds) for law in laws.values()) <= _MOST_BARS
     groups: dict[Any, list[tuple[float, str]]] = defaultdict(list)
     for name, law in laws.items():
@@ -26,14 +26,14 @@ def plot_shares(laws: Mapping[str, LocalLaw], ax: Any) -> ct.ControlPlot:
     if not groups:
         raise ModelError("The plant has no limits to take a share of. Set some with constrain.")
     axes = axes_grid(ax, (1, 1), (7.5, 1.5 + min(0.24 * len(groups), 10)))
-    panel, random = axes[0, 0], np.random.default_rng(0)
+    panel = axes[0, 0]
     for height, ((is_input, *_), entries) in enumerate(groups.items()):
         shares = np.array([share for share, _ in entries])
         color, label = ("C1", "input limit") if is_input else ("C0", "state limit")
         panel.barh(height, shares.max(), color=color, alpha=1.0 if one_by_one else 0.3, label=label)
         panel.annotate(f" {shares.max():.2g} %", (shares.max(), height), va="center", fontsize=8)
         if not one_by_one:
-            heights = height + random.uniform(-0.35, 0.35, len(shares))
+            heights = height + np.linspace(-0.35, 0.35, len(shares))
             panel.plot(shares, heights, ".", color=color, markersize=2)
     lines = [panel.axvline(100, **LIMIT)]
     panel.set_yticks(

@@ -39,6 +39,11 @@ class Trace(NamedTuple):
     signals: Signals
     values: Array
 
+    def at(self, step: int, labels: Sequence[str]) -> dict[str, float]:
+        """The values of those of `labels` that are here."""
+        position = self.signals.position
+        return {label: self.values[position[label], step] for label in labels if label in position}
+
 
 @dataclass
 class Run:

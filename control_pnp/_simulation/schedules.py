@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base import tolerances as tol
-from .._base.arrays import Array, as_array, listed
+from .._base.arrays import Array, as_array, as_list, listed
 from .._base.errors import ModelError
 from .._model.network import Network
 from .._model.signals import Signals
@@ -68,12 +68,8 @@ def _rows(value: Any, labels: list[str], time: Array, what: str) -> Array:
 
 def deaf(network: Network, missing: Any) -> set[str]:
     """Who misses a message, given names of silent senders and (sender, receiver) pairs."""
-    if missing is None:
-        return set()
-    if isinstance(missing, str) or not np.iterable(missing):
-        missing = [missing]
-    names = set()
-    for item in missing:
+    names: set[str] = set()
+    for item in as_list(missing):
         if isinstance(item, tuple | list) and len(item) == 2:
             sender, receivers = (
                 network.known(item[0], "missing"),

@@ -9,6 +9,7 @@ from scipy import linalg
 from .._base import tolerances as tol
 from .._base.arrays import Array
 from .._base.errors import Refusal, SolverError
+from .._base.polytope import is_symmetric
 from .._base.riccati import spectral_radius
 from .invariant import InvariantSet
 from .pieces import Part, Pieces, coupling_parts, make_pieces
@@ -60,8 +61,7 @@ def _coverings(problem: TubeProblem) -> Iterator[tuple[str, list[Part]]]:
     n = len(problem.A)
     lean, full = (make_pieces(p, n, tol.OMEGA, f) for p, f in ((parts, "lean"), (exact, "exact")))
     symmetric = np.allclose(lean.lower, -1) and len(full.points) == 2 * len(lean.points)
-    for rows in (problem.state_rows, problem.input_rows):
-        symmetric = symmetric and np.isclose(rows[:, None], -rows).all(axis=2).any(axis=1).all()
+    symmetric = symmetric and all(map(is_symmetric, (problem.state_rows, problem.input_rows)))
     if not symmetric and len(full.points) * n <= _PREFERRED_WEIGHTS:
         yield "exact", exact
 

@@ -19,7 +19,7 @@ SMOOTH_SLACK = 100.0  # a set this many times wider than needed is as good as th
 
 def _whitening(G: Array, penalty: Array) -> Array:
     """The map that makes ``sum(g g' / penalty)`` the identity."""
-    triangle = np.linalg.qr((G / np.sqrt(penalty)).T, mode="r")
+    triangle = np.asarray(np.linalg.qr((G / np.sqrt(penalty)).T, mode="r"))
     return np.linalg.inv(triangle.T)
 
 

@@ -122,7 +122,7 @@ def _simplified(
     many, are covered by a wider box instead.
     """
     segments: list[Array] = []
-    others = []
+    others: list[Array] = []
     for hull in hulls:
         (segments if is_segment(hull) else others).append(hull)
     ordered = sorted([*_merged(segments), *others], key=lambda hull: -np.abs(hull).max())

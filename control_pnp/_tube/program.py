@@ -13,6 +13,7 @@ from .._base import tolerances as tol
 from .._base.arrays import Array
 from .._base.hulls import containment, membership
 from .._base.lp import LinearProgram
+from .._base.polytope import opposite
 from .._base.qp import QuadraticProgram
 from .pieces import Pieces
 
@@ -161,6 +162,4 @@ def _distinct(limits: Array, pieces: Pieces) -> np.ndarray:
         return np.arange(len(limits))
     length = np.linalg.norm(limits, axis=1)
     order = np.argsort(-length, kind="stable")
-    unit = limits[order] / length[order, None]
-    opposite = np.abs(unit[:, None] + unit).max(axis=2, initial=0.0) < tol.ROUND_OFF
-    return order[~np.tril(opposite).any(axis=1)]
+    return order[~np.tril(opposite(limits[order] / length[order, None])).any(axis=1)]

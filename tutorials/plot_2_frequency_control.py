@@ -1,0 +1,65 @@
+"""
+Frequency control
+=================
+
+Generation areas meet their own loads, join the grid and leave it.
+"""
+
+# %%
+# Four areas against centralized MPC
+# ----------------------------------
+# Each area measures its load, and holds its angle at zero by producing that load itself.
+import matplotlib.pyplot as plt
+import numpy as np
+
+import control_pnp as pnp
+from control_pnp.examples import power_area, power_loads, power_network, tie_line, tie_line_flow
+
+plant = power_network(1).sample(1)
+tuning = {"Q": [500, 0.01, 0.01, 10], "R": 10, "horizon": 15, "track": [0]}
+ctrl = plant.design(**tuning)
+
+timepts = np.arange(100)
+controllers = pnp.CentralizedMPC(plant, **tuning), ctrl, ctrl.distributed()
+responses = [each.simulate(timepts, disturbances=power_loads(1)) for each in controllers]
+for response in responses:
+    eta, phi = ctrl.average_cost(response), tie_line_flow(response)
+    print(f"{response.sysname:24} eta {eta:.5f}, tie-line flow {phi:.5f}")
+
+shown = [f"{signal}{area}" for signal in ("theta", "omega", "Pref") for area in range(1, 5)]
+pnp.plot_responses(responses, signals=shown)
+
+# %%
+# The coupling is strong here. The tubes take most of the angle limit, so it is mostly the law
+# inside the tube that controls.
+ctrl.plot_shares()
+
+# %%
+# Plugging in and out
+# -------------------
+# A tie-line changes the dynamics of both its ends, which is what a ``Link`` says. Area 5 joins
+# areas 2 and 4, so those three are designed, and the other two controllers are kept.
+with_5 = ctrl.plug_in(power_area(5), links=[tie_line(2, 5), tie_line(4, 5)])
+print("Plugging in area 5 designs", with_5.redesigned)
+with_5.plot_graph()
+
+without_4 = with_5.unplug("area4")
+print("Unplugging area 4 designs", without_4.redesigned)
+
+# %%
+# Switching while running
+# -----------------------
+# The guarantee carries over if every new controller is feasible at the moment of the switch.
+now = responses[1].states[:, 25]
+loads = {"PL1": 0.15, "PL2": -0.15, "PL3": 0.12}
+for frequency in (0.001, 0.1):
+    joining = {"area5": [0.01, frequency, 0, 0]}
+    safe = ctrl.can_switch_to(with_5, now, joining, disturbances=loads)
+    print(f"Joining {frequency} off in frequency is safe: {safe}")
+
+switches = [(25, with_5, {"area5": [0.01, 0.001, 0, 0]}), (60, without_4)]
+response = ctrl.simulate(timepts, disturbances=power_loads(2), switches=switches)
+print(response)
+response.plot(signals=[*shown, "theta5", "omega5", "Pref5"])
+
+plt.show()

@@ -1,0 +1,76 @@
+"""
+When the design fails
+=====================
+
+Reading the error, and what to change.
+"""
+
+# %%
+# No tube
+# -------
+# An office lies between a hall and a server room. Temperatures are in kelvin from the set-point,
+# heating in kilowatts, and time in hours.
+import warnings
+
+import matplotlib.pyplot as plt
+
+import control_pnp as pnp
+
+
+def building(server_wall=1.0):
+    def room(name, band, power):
+        signals = {"states": [f"T_{name}"], "inputs": [f"heat_{name}"]}
+        return pnp.Subsystem(
+            name, -0.1, 1, state_limits=(-band, band), input_limits=(-power, power), **signals
+        )
+
+    rooms = [room("hall", 2, 2), room("office", 1, 1.5), room("servers", 6, 4)]
+    walls = [
+        pnp.Link("hall", "office", gains=(0.2, 0.2)),
+        pnp.Link("office", "servers", gains=(0.5 * server_wall,) * 2),
+    ]
+    return pnp.PnPDecomposition.from_subsystems(rooms, links=walls).sample(0.25)
+
+
+plant, tuning = building(), {"Q": 1, "R": 0.1, "horizon": 12}
+try:
+    plant.design(**tuning)
+except pnp.DesignError as error:
+    print(error)
+    plant.plot_graph(failed=error)
+
+# %%
+# The office has to withstand its neighbours *anywhere* within their limits, for as long as they
+# like. The message names the limit that is short, and who uses it up. There are three remedies:
+# tighten the culprit's limits, widen the short one, or weaken the coupling.
+remedies = {
+    "servers kept within 3 K": plant.constrain(states={"servers": (-3, 3)}),
+    "a larger heater": plant.constrain(inputs={"office": (-3.5, 3.5)}),
+    "an insulated wall": building(server_wall=0.4),
+}
+for remedy, changed in remedies.items():
+    shares = changed.design(**tuning)["office"].tube.shares
+    print(f"With {remedy}, the office's tube takes up to {max(shares.values()):.0%} of a limit.")
+
+ctrl = remedies["an insulated wall"].design(**tuning)
+ctrl.plot_shares()
+
+# %%
+# No feasible plan
+# ----------------
+# A design can exist while a state is out of its reach. Ask beforehand.
+trucks = pnp.examples.two_trucks().sample(0.1)
+short = trucks.design(Q=10, R=1, horizon=2)
+for state in ([0, 0, 4, 0], [0, 0, 4.5, 2], [0, 0, 5, 0]):
+    print(state, short.why_infeasible(state)["truck2"])
+
+# %%
+# A controller that must always answer can recover instead of raising. It warns, keeps the input
+# limits and steers back. The response marks those samples.
+ctrl = trucks.design(Q=10, R=1, horizon=25, on_infeasible="recover")
+with warnings.catch_warnings(action="ignore", category=pnp.PnPWarning):
+    response = ctrl.simulate(6, [0, 0, 5.5, 1])
+print(response)
+response.plot("truck2")
+
+plt.show()
