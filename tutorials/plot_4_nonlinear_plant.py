@@ -34,13 +34,9 @@ sys = ct.nlsys(furnace, None, states=states, outputs=states, inputs=inputs, dt=0
 # %%
 # Find the equilibrium with the loads at 800 K and 750 K, and split the plant there. From here
 # on, every number is in the plant's own units.
+guess = {"initial_state": [950, 800, 900, 750], "inputs": [5000, 4500, 0]}
 point = ct.find_operating_point(
-    sys,
-    [950, 800, 900, 750],
-    [5000, 4500, 0],
-    state_indices=[1, 3],
-    input_indices=[2],
-    output_indices=[],
+    sys, **guess, outputs=[0, 800, 0, 750], output_indices=[1, 3], input_indices=[2]
 )
 plant = pnp.PnPDecomposition(
     sys,

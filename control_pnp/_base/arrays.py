@@ -11,7 +11,7 @@ from scipy import sparse
 from . import tolerances as tol
 from .errors import ModelError
 
-Array = NDArray[np.floating[Any]]
+Array = NDArray[Any]  # of floats
 Indices = NDArray[np.intp]
 
 

@@ -1,0 +1,70 @@
+"""Sphinx settings. The build needs no network."""
+
+import inspect
+import zlib
+from pathlib import Path
+
+import control
+
+import control_pnp
+
+project, release = "control_pnp", control_pnp.__version__
+copyright = "2026, the control_pnp developers"
+html_theme, html_title = "furo", f"control_pnp {release}"
+exclude_patterns = ["_build", "templates"]
+templates_path = ["templates"]
+default_role = "py:obj"
+extensions = [
+    "myst_parser",
+    "numpydoc",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "sphinx.ext.intersphinx",
+    "sphinx_gallery.gen_gallery",
+]
+myst_heading_anchors = 3
+autodoc_typehints = "none"
+numpydoc_show_class_members = False
+numpydoc_xref_param_type = True
+# The last three would link to Python's and NumPy's manuals, whose indexes need a network.
+numpydoc_xref_aliases = {
+    name: f"control.{name}"
+    for name in (
+        "InputOutputSystem",
+        "InterconnectedSystem",
+        "NamedSignal",
+        "NonlinearIOSystem",
+        "OperatingPoint",
+        "StateSpace",
+        "TimeResponseData",
+    )
+} | {name: f"``{name}``" for name in ("bool", "array_like", "callable")}
+sphinx_gallery_conf = {
+    "examples_dirs": "../tutorials",
+    "gallery_dirs": "tutorials",
+    "within_subsection_order": "FileNameSortKey",
+    "capture_repr": (),
+    "download_all_examples": False,
+    "write_computation_times": False,
+    "abort_on_example_error": True,
+}
+
+
+def control_inventory():
+    """python-control's manual has a page for each public name, so its index can be made here."""
+    header = "# Sphinx inventory version 2\n# Project: python-control\n# Version: \n# zlib\n"
+    lines = [
+        f"control.{name} py:{'class' if inspect.isclass(thing) else 'function'} 1 "
+        f"generated/control.{name}.html -\n"
+        for name, thing in vars(control).items()
+        if callable(thing) and name == getattr(thing, "__name__", None)
+    ]
+    path = Path(__file__).parent / "_build" / "control.inv"
+    path.parent.mkdir(exist_ok=True)
+    path.write_bytes(header.encode() + zlib.compress("".join(lines).encode()))
+    return str(path)
+
+
+intersphinx_mapping = {
+    "control": ("https://python-control.readthedocs.io/en/stable", control_inventory()),
+}
