@@ -1,5 +1,6 @@
 """Sets, in every form."""
 
+import control as ct
 import control.optimal as opt
 import numpy as np
 import pytest
@@ -51,6 +52,25 @@ def test_input_limits_from_control_optimal():
     assert_allclose(extent(plant["b"].input_limits), [[-2], [4]])
 
 
+@pytest.mark.parametrize("count", [1, 2, 3, 6])
+def test_a_local_constraint_is_not_mistaken_for_the_networks(count):
+    cart = ct.ss([[0, 1], [0, 0]], [[0], [1]], np.eye(2), 0)
+    plant = pnp.PnPDecomposition.from_subsystems(
+        pnp.Subsystem(i, cart.A, cart.B) for i in range(count)
+    )
+    plant = plant.constrain(
+        opt.state_range_constraint(cart, LOW, HIGH), opt.input_range_constraint(cart, -1, 1)
+    )
+    for name in plant:
+        assert_allclose(extent(plant[name].state_limits), [LOW, HIGH])
+        assert_allclose(extent(plant[name].input_limits), [[-1], [1]])
+
+
+def test_one_subsystem_takes_limits_in_its_own_order():
+    plant = pnp.PnPDecomposition(SYS, {"all": [3, 2, 1, 0]}).constrain((-1, [1, 2, 3, 4]))
+    assert_allclose(extent(plant["all"].state_limits)[1], [1, 2, 3, 4])
+
+
 def test_constrain_replaces_only_what_it_names():
     plant = PLANT.constrain((-1, 1), (-2, 2)).constrain(states={"a": (-3, 3)})
     assert_allclose(extent(plant["a"].state_limits), [[-3, -3], [3, 3]])
@@ -73,6 +93,7 @@ def test_constrain_replaces_only_what_it_names():
         (opt.output_range_constraint(SYS, [-1] * 4, [1] * 4), "output constraints"),
         ([(-1, 1), (-2, 2)], "could be a range for each signal"),
         (3, "is not a set"),
+        (([-1, -1], [1, 1, 1, 1]), "lower bound has shape"),
     ],
 )
 def test_bad_limits(limits, message):

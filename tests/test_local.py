@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from networks import edge_state, random_controller
 from numpy.testing import assert_allclose
-from plants import single
+from plants import pair, single
 
 import control_pnp as pnp
 
@@ -42,16 +42,35 @@ def test_inside_the_tube_the_law_is_the_controller(ctrl):
     assert_allclose(local(z), local.tube.feedback(z), rtol=1e-8)
 
 
-def test_distributed_input_solves_the_reports_program(ctrl):
+def test_distributed_input_is_the_cheapest_toward_the_reports(ctrl):
     part, local = ctrl.plant["truck1"], ctrl.distributed()["truck1"]
+    law, P = local._member.law, ct.dlqr(part.A, part.B, 10 * np.eye(2), 1)[1]
     for z, other in (([0, 0], [3, 0]), ([0.02, 0.05], [-4, 1]), ([-0.02, 0.1], [1, 2])):
         assert local.tube.gauge(z) < 1
         drift = part.A @ z + part.couplings["truck2"] @ other
         mu, u = cp.Variable(), cp.Variable(1)
         rules = [*oracles.in_tube(local, drift + part.B @ u, mu)[0], cp.abs(u) <= 1.5]
         cp.Problem(cp.Minimize(mu), rules).solve(solver="HIGHS")
-        after = drift + part.B @ local(z, predecessors={"truck2": other})
-        assert oracles.gauge(local, after) == pytest.approx(mu.value, abs=1e-6)
+        deepest = (
+            law.invariance.anticipate(drift / law.model.state_scale)[1] * law.model.input_scale
+        )
+        assert oracles.gauge(local, drift + part.B @ deepest) == pytest.approx(mu.value, abs=1e-6)
+        cheapest = -(part.B.T @ P @ drift) / (1 + part.B.T @ P @ part.B)[0]
+        expected = np.clip(cheapest, *sorted([deepest, local.tube.feedback(z)]))
+        assert_allclose(local(z, predecessors={"truck2": other}), expected, atol=1e-9)
+
+
+def test_knowing_the_neighbours_does_not_waste_input():
+    limits = {"state_limits": ([-1, -10], [1, 10]), "input_limits": (-1, 1), "dt": 0}
+    plant = pair([[0, 1], [-100, -0.01]], [0, 1], [[0, 0], [0.1, 0]], **limits).sample(0.02)
+    ctrl = plant.design(1, 1, 20)
+    costs = [ctrl.average_cost(c.simulate(10, 0.01)) for c in (ctrl, ctrl.distributed())]
+    assert costs[1] < 1.01 * costs[0]
+
+
+def test_weights_over_the_whole_network_are_shared_out(trucks):
+    expected = trucks.design({"truck1": [1, 2], "truck2": [3, 4]}, {"truck1": 5, "truck2": 6}, 25)
+    assert_allclose(trucks.design(np.diag([1, 2, 3, 4]), [5, 6], 25)(0.5), expected(0.5))
 
 
 def test_terminal_set_is_all_that_the_lqr_law_keeps_within_limits(ctrl):
@@ -97,6 +116,10 @@ class TestOwnTerminal:
         assert ctrl.verify()
         assert np.abs(ctrl.simulate(80, [2, 0]).states[:, -1]).max() < 1e-8
 
+    def test_what_dlqr_returns_is_taken(self):
+        ctrl = self.PLANT.design(1, 1, 3, terminal=ct.dlqr(self.A, self.B, np.eye(2), 1))
+        assert_allclose(ctrl([2, 0]), self.PLANT.design(1, 1, 3)([2, 0]), atol=1e-7)
+
     def test_an_invariant_region_is_kept(self):
         largest = self.design(self.K, self.P)["s"].terminal_set
         ctrl = self.design(self.K, self.P, pnp.Polytope(largest.A, largest.b / 2))
@@ -128,6 +151,9 @@ class TestOwnTerminal:
         ({"Q": np.nan}, "'truck1': Q contains NaN"),
         ({"Q": {"truck1": 1}}, "'truck2' has no Q"),
         ({"Q": {"truck3": 1}}, "'truck3', which is no subsystem"),
+        ({"Q": np.ones((4, 4))}, "block diagonal"),
+        ({"Q": np.eye(3)}, "Give 2 by 2"),
+        ({"track": True}, "track has True"),
         ({"R": 0}, "R is not positive definite"),
         ({"horizon": 2.5}, "whole number"),
         ({"horizon": 0}, "positive number"),

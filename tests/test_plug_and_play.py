@@ -69,6 +69,26 @@ def test_unplugging_redesigns_nothing_unless_asked(chain):
     assert smaller.plug_in(lag("a"), successors={"b": 0.3}).redesigned == ["a"]
 
 
+def test_a_subsystem_goes_back_as_it_was(power, chain):
+    for ctrl, name in ((power[2], "area5"), (chain, "b")):
+        back = ctrl.unplug(name).plug_in(ctrl.plant[name])
+        assert ctrl.reconfigure(back.plant, retune=True).redesigned == []
+    links = [tie_line(2, 5), tie_line(4, 5)]
+    assert_controls_alike(power[1].plug_in(power_network(2)["area5"], links), power[2], 2)
+
+
+def test_a_link_that_moves_the_equilibrium_warns():
+    rooms = [
+        pnp.Subsystem(name, -0.1, 1, operating_point=(T, 1))
+        for name, T in zip("abc", (20, 20, 5), strict=True)
+    ]
+    plant = pnp.PnPDecomposition.from_subsystems(rooms).plug_in(pnp.Link("a", "b", (0.2, 0.2)))
+    with pytest.warns(pnp.PnPWarning, match="'b' - 'c'> carries a flow"):
+        plant = plant.plug_in(pnp.Link("b", "c", (0.2, 0.2)))
+    with pytest.warns(pnp.PnPWarning, match="carries a flow"):
+        plant.unplug("c")
+
+
 def test_reconfigure_finds_what_changed(chain):
     plant = chain.plant
     assert chain.reconfigure(plant).redesigned == []
@@ -93,6 +113,8 @@ def test_a_newcomer_needs_what_was_given_by_name():
         ctrl.plug_in(lag("new"))
     with pytest.raises(pnp.ModelError, match="no design option 'horizn'"):
         ctrl.plug_in(lag("new"), Q=1, horizn=3)
+    with pytest.raises(pnp.ModelError, match=r"Expected a pnp\.Subsystem"):
+        ctrl.plug_in(truck_system())
     with pytest.raises(pnp.ModelError, match=r"No pnp\.Link joins"):
         ctrl.unplug(("a", "b"))
 

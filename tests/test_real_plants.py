@@ -46,6 +46,56 @@ def test_linearization_is_accurate_and_invents_no_coupling():
     assert_allclose(plant.to_statespace().A, [[-1, 0, 0], [0, -1, 0], [1e6, 0, -1]], rtol=1e-8)
 
 
+@pytest.mark.parametrize(
+    "term",
+    [
+        np.sign,
+        np.abs,
+        lambda x: np.sign(x) * np.sqrt(abs(x)),
+        lambda x: np.sqrt(abs(x)),
+        lambda x: max(x, 0),
+    ],
+)
+@pytest.mark.parametrize("level", [0, 300])
+def test_a_coupling_without_a_derivative_is_refused_not_dropped(term, level):
+    def update(t, x, u, params):
+        return [level - x[0] + u[0] + 0.1 * term(x[1] - level), level - x[1]]
+
+    sys = ct.nlsys(update, None, states=["a", "b"], inputs=1, dt=0)
+    with pytest.raises(pnp.ModelError, match="'a' have no derivative with respect to 'b'"):
+        pnp.PnPDecomposition(sys, [1, 1], operating_point=(level, 0))
+
+
+@pytest.mark.parametrize(
+    ("update", "dt", "point"),
+    [
+        (lambda t, x, u, p: u - x, 0, (1.015e-6, 1e-6)),
+        (lambda t, x, u, p: x + 1e-4 * (290 - x + u), 1, (300, 8)),
+    ],
+)
+def test_small_units_and_fast_sampling_hide_no_residual(update, dt, point):
+    with pytest.raises(pnp.ModelError, match="not an equilibrium"):
+        pnp.PnPDecomposition(
+            ct.nlsys(update, None, states=1, inputs=1, dt=dt), operating_point=point
+        )
+
+
+def test_the_plants_own_block_is_in_absolute_units():
+    ctrl, time = tank_plant().design(1, 1e3, 20), np.arange(20) * 5
+    loop = ct.interconnect(
+        [ctrl.plant.iosystem(), ctrl.iosystem()], inplist=["rain"], outlist=["h1", "h2"]
+    )
+    theirs = ct.input_output_response(loop, time, 3e-4, [2.3, 0.8, 0])
+    assert_allclose(
+        theirs.outputs,
+        ctrl.simulate(time, [2.3, 0.8], 3e-4, plant=ctrl.plant.to_statespace()).states,
+    )
+
+
+def test_a_pure_delay():
+    assert_settles(single(0, 1, state_limits=(-1, 1)).design(1, 1, 10), 0.5, 5)
+
+
 def test_a_nonlinear_plant_runs_in_absolute_units():
     sys, (x, u) = tanks()
     ctrl = tank_plant().design(1, 1e3, 20)

@@ -129,6 +129,11 @@ def test_another_plant_is_matched_by_label_and_its_violations_are_reported():
         ({"references": 1}, "track="),
         ({"plant": ct.ss(-1, 1, 1, 0)}, "It needs 4"),
         ({"plant": truck_system(dt=0.2)}, "dt = 0.2"),
+        (
+            {"plant": ct.ss(truck_system(), states=["p2", "v2", "p1", "w1"])},
+            "'p1' in another place",
+        ),
+        ({"timepts": 1e12}, "the limit is"),
         ({"switches": [1]}, r"\(time, controller\)"),
         ({"missing": ["nobody"]}, "no subsystem"),
     ],

@@ -92,10 +92,9 @@ def test_calls_and_blocks_integrate_like_simulate(trucks):
         assert_allclose(
             [ctrl(x, references=[-1, 1]) for x in expected.x.T], expected.u.T, atol=1e-9
         )
+        alone = [ctrl["truck1"](x, references=-1)[0] for x in expected.x[:2].T]
+        assert_allclose(alone, expected.u[0], atol=1e-9)
         ctrl.reset()
-    assert_allclose(
-        [ctrl["truck1"](x, references=-1)[0] for x in expected.x[:2].T], expected.u[0], atol=1e-9
-    )
     loop = ct.interconnect(
         [model, ctrl.iosystem(references=True)],
         inplist=["p1_ref", "p2_ref"],

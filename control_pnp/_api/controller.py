@@ -13,7 +13,7 @@ import control as ct
 import numpy as np
 
 from .. import _storage
-from .._base.arrays import Array
+from .._base.arrays import Array, as_list
 from .._base.errors import ModelError
 from .._base.progress import progress_bar
 from .._base.tables import Table, Tabulated, cell, counted, table
@@ -108,8 +108,10 @@ class PnPController(Tabulated, NetworkController):
         return self._succeeded_by(replace(self._designs, redesigned=()), distributed=False)
 
     def reset(self) -> None:
-        """Forget what integral action has learnt from calls so far."""
+        """Forget what integral action has learnt from calls so far, also to ``ctrl[name]``."""
         self._offsets = None
+        for name in self:
+            self[name].reset()
 
     def simulate(
         self,
@@ -160,7 +162,7 @@ class PnPController(Tabulated, NetworkController):
         (4, 50)
         """
         signals = timepts, initial_state, disturbances, references
-        events = [_read_switch(switch) for switch in switches]
+        events = [_read_switch(switch) for switch in as_list(switches)]
         return self._simulate(
             *signals, plant=plant, switches=events, missing=missing, progress=progress
         )
@@ -206,6 +208,7 @@ class PnPController(Tabulated, NetworkController):
         subsystem : Subsystem, optional
             The newcomer, with its limits and the couplings from its predecessors, in the time
             base that the plant was given in. Its signals go to the end of the network's vectors.
+            One taken as ``plant[name]`` comes with the links and successors that it had there.
         links : Link or list of Link, optional
             New links, to the newcomer or between others.
         successors : dict, optional

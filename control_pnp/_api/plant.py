@@ -19,7 +19,7 @@ from .._model.subsystem import DISTURBANCES, INPUTS, KINDS, STATES, Subsystem, p
 from .._network.designs import designed
 from .._network.options import Options
 from .._plots.graph import plot_graph
-from .._simulation.iosystem import statespace
+from .._simulation.iosystem import plant_system, statespace
 from .base import Plant
 from .controller import PnPController
 
@@ -93,7 +93,7 @@ class PnPDecomposition(Tabulated, Plant):
         return cls._of(build(parts, as_list(links)))
 
     def __getitem__(self, name: str) -> Subsystem:
-        return editing.detached(self._network[name])
+        return editing.detached(self._network, name)
 
     def __len__(self) -> int:
         return len(self._network.parts)
@@ -185,7 +185,7 @@ class PnPDecomposition(Tabulated, Plant):
 
         Its inputs are the controlled ones and the disturbances. With an operating point, this
         is the model of *deviations* from it, while controllers work in absolute units: wire
-        those to the original system instead.
+        those to `iosystem` instead.
 
         Examples
         --------
@@ -193,6 +193,17 @@ class PnPDecomposition(Tabulated, Plant):
         ['p1', 'v1', 'p2', 'v2']
         """
         return statespace(self._network, name)
+
+    def iosystem(self, name: str | None = None) -> ct.NonlinearIOSystem:
+        """The network as a block in absolute units, with the signals of `to_statespace`.
+
+        Examples
+        --------
+        >>> room = pnp.Subsystem("room", 0.9, 0.1, operating_point=(20, 3), dt=1)
+        >>> pnp.PnPDecomposition.from_subsystems(room).iosystem().dynamics(0, [21], [3])
+        array([20.9])
+        """
+        return plant_system(self._network, name)
 
     def plug_in(
         self,

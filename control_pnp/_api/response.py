@@ -99,7 +99,7 @@ class Response(Tabulated, ct.TimeResponseData):
             notes.append(f"recovery in {cell(list(self.recovered))}")
         if self.unreachable:
             notes.append(f"unreachable references in {cell(list(self.unreachable))}")
-        return ", ".join(notes + ["stopped at an infeasible state"] * (not complete))
+        return ", ".join(notes + ["stopped early"] * (not complete))
 
     def _table(self) -> Table:
         title = f"{self.title}: {counted(len(self.time), 'time point')}, {self.message}"

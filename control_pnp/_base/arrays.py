@@ -1,7 +1,7 @@
 """Turning what users pass into checked, read-only float arrays."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -74,6 +74,11 @@ def as_weight(value: Any, what: str, labels: Sequence[str], *, definite: bool) -
     array = as_array(value, what)
     if size == 0:
         return frozen(np.zeros((0, 0)))
+    if array.ndim == 2 and min(array.shape) > 1 and array.shape != (size, size):
+        raise ModelError(
+            f"{what} has shape {array.shape}. Give {size} by {size}, for {listed(labels)}, or a "
+            "dict with a weight for each subsystem."
+        )
     if array.shape != (size, size):
         array = np.diag(as_vector(array, what, labels))
     diagonal = np.diag(array)
@@ -90,6 +95,10 @@ def as_weight(value: Any, what: str, labels: Sequence[str], *, definite: bool) -
             f"{labels[int(np.argmin(np.diag(unit)))]!r}, or shrink the off-diagonal entries."
         )
     return frozen((array + array.T) / 2)
+
+
+def is_index(value: Any) -> bool:
+    return isinstance(value, int | np.integer) and not isinstance(value, bool)
 
 
 def as_count(value: Any, what: str, most: float = np.inf) -> int:
@@ -133,4 +142,5 @@ def as_list(value: Any) -> list[Any]:
     """A list from several items, a single one, or None."""
     if value is None:
         return []
-    return [value] if isinstance(value, str) or not np.iterable(value) else list(value)
+    several = isinstance(value, Iterable) and np.iterable(value) and not isinstance(value, str)
+    return list(value) if several else [value]

@@ -30,11 +30,18 @@ class ModelError(PnPError, ValueError):
 class SolverError(PnPError):
     """No solver gave an answer that passed the residual checks, so no input is returned.
 
+    Attributes
+    ----------
+    response : Response or None
+        From ``simulate``, the run so far.
+
     Examples
     --------
     >>> issubclass(pnp.SolverError, pnp.PnPError)
     True
     """
+
+    response: Any = None
 
 
 class _SubsystemsError(PnPError):

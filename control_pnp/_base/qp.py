@@ -39,8 +39,14 @@ class QuadraticProgram:
         if self._daqp is not None and self._daqp.update(A=A) < 0:
             self._daqp = None
 
-    def solve(self, lower: Array, upper: Array, f: Array | None = None) -> Array | None:
-        """The minimizer, or None if no point meets the constraints."""
+    def solve(
+        self, lower: Array, upper: Array, f: Array | None = None, *, insist: bool = True
+    ) -> Array | None:
+        """The minimizer, or None if no point meets the constraints.
+
+        A caller with another problem to turn to need not `insist`, and gets None as soon as the
+        first solver gives up.
+        """
         f = np.zeros(self._size) if f is None else f
         attempts: list[Callable[[Array, Array, Array], Answer | None]] = [self._interior_point]
         if not sparse.issparse(self._A):
@@ -52,6 +58,8 @@ class QuadraticProgram:
             answer = attempt(lower, upper, f)
             if answer is not None and self._is_optimal(*answer, lower, upper, f):
                 return answer[0]
+            if answer is None and not insist:
+                return None
             self._daqp = self._piqp = None
             if number == 0 and self._is_empty(lower, upper):
                 return None
@@ -113,6 +121,7 @@ class QuadraticProgram:
         else:
             flag = self._daqp.update(f=f, bupper=high, blower=low)
         if flag < 0:
+            self._daqp = None
             return None
         x, _, flag, info = self._daqp.solve()
         return (np.array(x), np.array(info["lam"])) if flag > 0 else None

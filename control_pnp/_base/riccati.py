@@ -56,7 +56,8 @@ def powers(A: Array, count: int) -> Array:
 def _slicot(A: Array, B: Array, Q: Array, R: Array) -> Array:
     n, m = B.shape
     copies = [np.array(M, order="F") for M in (A, B, Q, R)]  # slycot overwrites its arguments
-    return slycot.sb02od(n, m, *copies, "D")[0]
+    with np.errstate(all="ignore"):  # it divides by zero for the eigenvalues of a delay
+        return slycot.sb02od(n, m, *copies, "D")[0]
 
 
 def _lyapunov(A: Array, B: Array, Q: Array, R: Array) -> Array:

@@ -44,4 +44,5 @@ MOST_ENUMERATED = 50_000  # bound on a polytope's vertex count, beyond which cdd
 MOST_TERMINAL_STEPS = 3000
 MOST_PROBLEM_ENTRIES = 40_000_000  # of a local problem's dense constraint matrix
 MOST_DENSE_STATES = 256  # of a centralized Riccati equation
+MOST_SAMPLES = 100_000_000
 LP_SECONDS = 60.0

@@ -31,6 +31,7 @@ _ACCEPT = 0.1 * tol.RESIDUAL
 _TIE_BREAK, _BACKOFF, _REFERENCE = tol.TIE_BREAK, tol.INPUT_BACKOFF, tol.REFERENCE
 _STEADY_SHARE, _VIOLATION = tol.STEADY_SHARE, tol.VIOLATION
 _MOST_ACTIVE = 128
+_TINY = 1e-290  # its inverse is still finite
 
 # Numba compiles a function anew for each plain integer constant that is passed to it.
 _ZERO: Any = np.intp(0)
@@ -377,9 +378,10 @@ def _block(numbers: Array, layout: Indices, index: int) -> Array:
     BLIND_VIEWED,
     STEER,
     CANCEL,
+    NEXT_COST,
     RECEIVED_LIMITS,
     BLOCKS,
-) = np.arange(25)
+) = np.arange(26)
 
 
 @_inlined
@@ -433,7 +435,14 @@ def _anticipate(
         return multiple > 1
     best = _times(_block(numbers, layout, STEER), weights)
     _add_product(best, -1.0, _block(numbers, layout, CANCEL), drift)
-    rows, level, fraction = _block(numbers, layout, ROWS), np.inf, 1.0
+    cost, gain, curvature = _block(numbers, layout, NEXT_COST), 0.0, 0.0
+    for i in range(m):
+        for j in range(m + n):
+            gain -= (best[i] - safe[i]) * cost[i, j] * (safe[j] if j < m else drift[j - m])
+        for j in range(m):
+            curvature += (best[i] - safe[i]) * cost[i, j] * (best[j] - safe[j])
+    fraction = min(max(gain, 0.0), curvature) / curvature if curvature > _TINY else 0.0
+    rows, level = _block(numbers, layout, ROWS), np.inf
     if mode == RESTRAINED:
         level = 0.0
         for usage in _times(_block(numbers, layout, RECEIVED_LIMITS), received):

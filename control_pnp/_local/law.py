@@ -79,12 +79,18 @@ class LocalLaw:
             linalg.block_diag(np.zeros((0, 0)), *(own.A / own.b[:, None] for own in limits)),
         )
 
+    @cached_property
+    def next_cost(self) -> Array:
+        """From ``(u, drift)``, half the gradient of ``u'Ru + z'Pz`` for ``z = drift + B u``."""
+        B, P = self.model.B, self.design.P
+        return np.hstack([self.design.R + B.T @ P @ B, B.T @ P])
+
     def decide(self, request: Request, *, recover: bool = False) -> Decision:
         """Raises Refusal, with the reason, for an infeasible state unless told to `recover`."""
         model, n = self.model, len(request.x)
         x, d, r = self._scaled(request)
         with self.solving():
-            steady, reachable, nominal = self._solve(x, d, r)
+            steady, reachable, nominal = self._solve(x, d, r, lenient=recover)
             recovered = nominal is None
             if nominal is None:
                 if not recover:
@@ -139,12 +145,19 @@ class LocalLaw:
             (request.r - operating[tracked]) / scale[tracked],
         )
 
-    def _solve(self, x: Array, d: Array, r: Array) -> tuple[Array, bool, Nominal | None]:
+    def _solve(
+        self, x: Array, d: Array, r: Array, *, lenient: bool = False
+    ) -> tuple[Array, bool, Nominal | None]:
         try:
             steady, reachable = self.target(d, r)
         except Refusal:
             return self.target.gain @ np.append(d, r), False, None
-        return steady, reachable, self._optimum(x, steady)
+        try:
+            return steady, reachable, self._optimum(x, steady)
+        except SolverError:
+            if lenient:
+                return steady, reachable, None
+            raise
 
     def _optimum(self, x: Array, steady: Array) -> Nominal | None:
         if (self.model.state_rows @ x > 1 + tol.VIOLATION).any():
@@ -157,21 +170,20 @@ class LocalLaw:
                 np.tile(steady[n:], (horizon, 1)),
             )
             return Nominal(states, inputs, correction)
-        nominal = self._fixed.solve(x, steady)
-        if nominal is None and self.target.free.size:
-            nominal = self._movable.solve(x, steady)
-        return nominal
+        if not self.target.free.size:
+            return self._fixed.solve(x, steady)
+        return self._fixed.solve(x, steady, insist=False) or self._movable.solve(x, steady)
 
     def _anticipated(self, x: Array, nominal: Nominal, received: Array, restrained: bool) -> Array:
-        """From the decentralized input toward the distributed one, as far as the limits allow.
+        """From the decentralized input toward the report's distributed one, as far as pays.
 
-        Both keep the error in the tube, and so does every input between them.
+        Both keep the error in the tube, and so does every input between them. The one taken has
+        the least ``u'Ru + z'Pz`` for the next error, within the limits.
         """
         effect, operating, limits = self.coupling
         received, safe, rows = received - operating, nominal.correction, self.model.input_rows
-        multiple, best = self.invariance.anticipate(
-            self.model.A @ (x - nominal.states[0]) + effect @ received
-        )
+        drift = self.model.A @ (x - nominal.states[0]) + effect @ received
+        multiple, best = self.invariance.anticipate(drift)
         if multiple > 1:  # a predecessor is outside its limits
             return safe
         room = 1 - tol.INPUT_BACKOFF - rows @ (nominal.inputs[0] + safe)
@@ -182,7 +194,10 @@ class LocalLaw:
         push = rows @ (best - safe)
         room = np.maximum(room, 0.0)
         fractions = room[push > room] / push[push > room]
-        return safe + fractions.min(initial=1.0) * (best - safe)
+        cost, step = self.next_cost, best - safe
+        gain, curvature = -step @ cost @ np.append(safe, drift), step @ cost[:, : len(step)] @ step
+        cheapest = min(max(gain, 0.0), curvature) / (curvature or 1.0)
+        return safe + fractions.min(initial=cheapest) * step
 
     @cached_property
     def _fixed(self) -> LocalProblem:

@@ -101,5 +101,6 @@ def _distributed_blocks(law: LocalLaw) -> dict[Any, Array]:
         kernel.BLIND_VIEWED: law.invariance.distributed.G,
         kernel.STEER: law.invariance.steer,
         kernel.CANCEL: law.invariance.cancel,
+        kernel.NEXT_COST: law.next_cost,
         kernel.RECEIVED_LIMITS: limits,
     }

@@ -55,15 +55,17 @@ class LocalProblem:
         A = linalg.block_diag(nominal, np.zeros((0, len(columns.lower))))
         A[:n, nominal.shape[1] :] = columns.G
         A = np.vstack([A, np.pad(columns.sums, [(0, 0), (nominal.shape[1], 0)])])
+        cost = np.eye(first.shape[1]) + last.T @ (design.terminal_P - design.P) @ last
+        # The dearest term stays near one, or the tie-break would sink into round-off.
         H = linalg.block_diag(
-            np.eye(first.shape[1]) + last.T @ (design.terminal_P - design.P) @ last,
-            tol.PRIORITY * np.eye(free.shape[1]),
+            cost / (tol.PRIORITY if free.size else 1.0),
+            np.eye(free.shape[1]),
             np.diag(weight_penalties(design, columns.G)),
         )
         self._unbounded = np.full(nominal.shape[1], np.inf)
         self._program = QuadraticProgram((H + H.T) / 2, A)
 
-    def solve(self, x: Array, steady: Array) -> Nominal | None:
+    def solve(self, x: Array, steady: Array, *, insist: bool = True) -> Nominal | None:
         design, columns, n = self._design, self._columns, len(x)
         used, terminal = design.model.rows @ steady, design.terminal_set
         error = x - steady[:n]
@@ -78,7 +80,7 @@ class LocalProblem:
         upper = [self._unbounded, np.ones(len(columns.lower)), error, limits, final, sums]
         floor = final if self._ends_at_target else final - np.inf
         lower = [-self._unbounded, columns.lower, error, limits - np.inf, floor, sums - np.inf]
-        solution = self._program.solve(np.concatenate(lower), np.concatenate(upper))
+        solution = self._program.solve(np.concatenate(lower), np.concatenate(upper), insist=insist)
         if solution is None:
             return None
         size = self._prediction.states.shape[2]

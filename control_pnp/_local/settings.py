@@ -17,6 +17,7 @@ from .._base.arrays import (
     as_positive,
     as_weight,
     frozen,
+    is_index,
     listed,
 )
 from .._base.errors import ModelError
@@ -167,7 +168,7 @@ def state_indices(labels: Sequence[str], value: Any, what: str) -> tuple[int, ..
     for item in as_list(value):
         if isinstance(item, str) and item in labels:
             indices.append(labels.index(item))
-        elif isinstance(item, int | np.integer) and -len(labels) <= item < len(labels):
+        elif is_index(item) and -len(labels) <= item < len(labels):
             indices.append(int(item) % len(labels))
         else:
             raise ModelError(

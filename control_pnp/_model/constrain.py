@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import optimize, sparse
+from scipy import sparse
 
 from .._base.arrays import as_array, listed
 from .._base.errors import ModelError
-from .limits import constraints, own_columns, ranges, width
+from .limits import Rule, constraints, own_columns, ranges, width
 from .network import Network
 from .subsystem import KINDS, LIMITS, STATES, labels, read_limits
 
@@ -35,41 +35,32 @@ def _by_subsystem(network: Network, value: Any, kind: int) -> dict[str, Any]:
         return named
     if not takers:
         raise ModelError(f"{what}: the plant has no {KINDS[kind]}. Declare them, or leave it out.")
-    sets: dict[str, list[Any]] = {name: [] for name in takers}
-    own_size = len(network.signals[kind])
-    stacked_size = len(network.owners)
-    for triple in constraints(value, what):
-        size = width(triple, what)
-        if size == own_size or (size == stacked_size and triple[0] is not None):
-            shares = _split(network, triple, kind, what)
+    sets: dict[str, list[Rule]] = {name: [] for name in takers}
+    for rule in constraints(value, what):
+        size = width(rule, what)
+        if rule.stacked:
+            is_whole = size == len(network.owners)
         else:
-            shares = dict.fromkeys(takers, triple)
-        for name, (A, lower, upper) in shares.items():
-            box = A is None
-            sets[name].append(
-                (lower, upper) if box else (optimize.LinearConstraint, A, lower, upper)
-            )
-    return {name: own[0] if len(own) == 1 else own for name, own in sets.items()}
+            is_whole = len(takers) > 1 and size == len(network.signals[kind])
+        shares = _split(network, rule, kind, what) if is_whole else dict.fromkeys(takers, rule)
+        for name, own in shares.items():
+            sets[name].append(own)
+    return sets
 
 
-def _split(network: Network, triple: Any, kind: int, what: str) -> dict[str, Any]:
+def _split(network: Network, rule: Rule, kind: int, what: str) -> dict[str, Rule]:
     """Each subsystem's rows of a constraint that is written over the whole network."""
     signals = network.signals[kind]
-    if triple[0] is None:
-        lower, upper = (
-            np.broadcast_to(np.array(side, dtype=object).ravel(), len(signals))
-            for side in triple[1:]
-        )
-        return {
-            n: (None, list(lower[at]), list(upper[at])) for n, at in signals.of.items() if len(at)
-        }
-    given = triple[0] if sparse.issparse(triple[0]) else np.atleast_2d(as_array(triple[0], what))
+    if rule.A is None:
+        lower, upper = ranges(rule, signals.labels, what)
+        return {n: Rule(None, lower[at], upper[at]) for n, at in signals.of.items() if len(at)}
+    given = rule.A if sparse.issparse(rule.A) else np.atleast_2d(as_array(rule.A, what))
     A = sparse.csr_array(given, dtype=float, copy=True)
     A.eliminate_zeros()
-    if A.shape[1] != len(signals):
+    if rule.stacked:
         stack = [*network.signals[STATES].labels, *network.plant_inputs]
         A = own_columns(A, [i for i, label in enumerate(stack) if label in signals.position], what)
-    lower, upper = ranges(triple, [f"row {i}" for i in range(A.shape[0])], what)
+    lower, upper = ranges(rule, [f"row {i}" for i in range(A.shape[0])], what)
     rows = defaultdict(list)
     for i, columns in enumerate(np.split(A.indices, A.indptr[1:-1])[: A.shape[0]]):
         owners = {signals.owners[signals.labels[j]] for j in (columns if len(columns) else [0])}
@@ -79,4 +70,6 @@ def _split(network: Network, triple: Any, kind: int, what: str) -> dict[str, Any
                 "to one subsystem: merge them, or limit each on its own."
             )
         rows[owners.pop()].append(i)
-    return {n: (A[at][:, signals.of[n]].toarray(), lower[at], upper[at]) for n, at in rows.items()}
+    return {
+        n: Rule(A[at][:, signals.of[n]].toarray(), lower[at], upper[at]) for n, at in rows.items()
+    }

@@ -1,13 +1,39 @@
 """Plugging and unplugging, from the arguments that users give."""
 
-from collections.abc import Mapping
-from typing import Any
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
-from .._base.arrays import as_list, as_matrix
-from .._base.errors import ModelError
-from .link import Link
+from .._base.arrays import Array, as_list, as_matrix
+from .._base.errors import ModelError, PnPWarning
+from .link import Link, carries_flow
 from .network import Network
 from .subsystem import COUPLINGS, Subsystem, replaced
+
+Effects = dict[str, dict[str, Array]]  # by successor, then by kind of coupling
+
+
+class _Socket(NamedTuple):
+    """How a subsystem sat in the plant that it was taken from."""
+
+    given: Subsystem
+    links: tuple[Link, ...]
+    effects: Effects
+
+
+def detached(network: Network, name: Any) -> Subsystem:
+    """A copy that its receiver can change without touching the network, or plug back in."""
+    part = network[name]
+    effects = {
+        other: {
+            kind: getattr(network.given[other], kind)[part.name]
+            for kind in COUPLINGS
+            if part.name in getattr(network.given[other], kind)
+        }
+        for other in network.successors.get(part.name, ())
+    }
+    socket = _Socket(network.given[part.name], network.links.get(part.name, ()), effects)
+    return replaced(part, _socket=socket, **{kind: dict(getattr(part, kind)) for kind in COUPLINGS})
 
 
 def plugged(
@@ -15,34 +41,67 @@ def plugged(
 ) -> tuple[Network, list[str]]:
     """The larger network, and the names whose models changed."""
     items = as_list(subsystem)
-    new = [item for item in items if not isinstance(item, Link)]
     links = [item for item in items if isinstance(item, Link)] + as_list(links)
+    new = [item for item in items if not isinstance(item, Link)]
     if not new and not links:
         raise ModelError("There is nothing to plug in. Give a pnp.Subsystem, links=, or both.")
-    onto = []
-    if successors is not None:
-        if (
-            len(new) != 1
-            or not isinstance(new[0], Subsystem)
-            or not isinstance(successors, Mapping)
-        ):
-            raise ModelError("successors= is a dict of name to A_ji, and goes with one subsystem.")
-        for name, value in successors.items():
-            part = network.given[network.known(name, "successors")]
-            matrix = as_matrix(value, f"successors[{name!r}]", len(part.A), len(new[0].A))
-            if matrix.any():
-                onto.append(replaced(part, couplings=part.couplings | {new[0].name: matrix}))
-    return network.plugged(new, links, onto)
+    present = {*network.parts, *(getattr(part, "name", None) for part in new)}
+    own_links = bool(links)
+    onto: dict[str, Subsystem] = {}
+    for i, part in enumerate(new):
+        effects = _read_successors(network, new, successors)
+        socket = getattr(part, "_socket", None)
+        # Its matrices include its links and its sampling, so it goes back as it was given.
+        if socket and socket.given.dt == network.given_dt:
+            new[i] = _keeping(socket.given, present)
+            effects = socket.effects if successors is None else effects
+            if not own_links:
+                links += [k for k in socket.links if present >= {*k.ends} and k not in links]
+        for name in (name for name in effects if name in network.parts):
+            old = onto.get(name, network.given[name])
+            grown = {kind: getattr(old, kind) | {part.name: M} for kind, M in effects[name].items()}
+            onto[name] = replaced(old, **grown)
+    result = network.plugged(new, links, list(onto.values()))
+    _warn_of_flows(result[0], links)
+    return result
+
+
+def _keeping(part: Subsystem, names: set[Any]) -> Subsystem:
+    kept = {k: {j: M for j, M in getattr(part, k).items() if j in names} for k in COUPLINGS}
+    return replaced(part, **kept)
+
+
+def _read_successors(network: Network, new: Sequence[Any], successors: Any) -> Effects:
+    if successors is None:
+        return {}
+    if len(new) != 1 or not isinstance(new[0], Subsystem) or not isinstance(successors, Mapping):
+        raise ModelError("successors= is a dict of name to A_ji, and goes with one subsystem.")
+    effects = {}
+    for name, value in successors.items():
+        part = network.given[network.known(name, "successors")]
+        matrix = as_matrix(value, f"successors[{name!r}]", len(part.A), len(new[0].A))
+        if matrix.any():
+            effects[part.name] = {"couplings": matrix}
+    return effects
 
 
 def unplugged(network: Network, what: Any) -> tuple[Network, list[str]]:
     """The smaller network, and the names whose models changed."""
     ends = what.ends if isinstance(what, Link) else what
-    if isinstance(ends, tuple) and len(ends) == 2:
-        return network.unlinked(*(network.known(end, "unplug") for end in ends))
-    return network.unplugged(network.known(what, "unplug"))
+    is_pair = isinstance(ends, tuple) and len(ends) == 2
+    names = [network.known(name, "unplug") for name in (ends if is_pair else [what])]
+    result = network.unlinked(*names) if is_pair else network.unplugged(*names)
+    _warn_of_flows(network, [k for k in network.links.get(names[0], ()) if {*names} <= {*k.ends}])
+    return result
 
 
-def detached(part: Subsystem) -> Subsystem:
-    """A copy that its receiver can change without touching the network."""
-    return replaced(part, **{kind: dict(getattr(part, kind)) for kind in COUPLINGS})
+def _warn_of_flows(network: Network, links: Sequence[Link]) -> None:
+    for link in links:
+        if carries_flow(link, network.given):
+            warnings.warn(
+                f"{link!r} carries a flow at the operating point, so adding or removing it moves "
+                "the equilibrium, which this model does not. Unless the operating inputs make up "
+                "for it, build the plant at its new equilibrium and call reconfigure.",
+                PnPWarning,
+                stacklevel=4,
+            )

@@ -1,7 +1,7 @@
 """Reading limits from the forms that users give them in."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize, sparse
@@ -14,14 +14,24 @@ from .._base.polytope import Polytope, describe, everything
 _FORMS = "Give (lower, upper), a pnp.Polytope, a linear constraint, or a list of these."
 
 
-def constraints(value: Any, what: str) -> list[tuple[Any, Any, Any]]:
-    """The value as ``(A, lower, upper)`` triples, where an `A` of None is the identity."""
+class Rule(NamedTuple):
+    """``lower <= A @ signals <= upper``, where an `A` of None is the identity."""
+
+    A: Any
+    lower: Any
+    upper: Any
+    stacked: bool = False  # from `control.optimal`, which writes over states and inputs together
+
+
+def constraints(value: Any, what: str) -> list[Rule]:
+    if isinstance(value, Rule):
+        return [value]
     if isinstance(value, Polytope):
-        return [(value.A, -np.inf, value.b)]
+        return [Rule(value.A, -np.inf, value.b)]
     if isinstance(value, optimize.LinearConstraint):
-        return [(value.A, value.lb, value.ub)]
+        return [Rule(value.A, value.lb, value.ub)]
     if isinstance(value, optimize.Bounds):
-        return [(None, np.squeeze(value.lb), np.squeeze(value.ub))]
+        return [Rule(None, np.squeeze(value.lb), np.squeeze(value.ub))]
     if isinstance(value, optimize.NonlinearConstraint):
         value = (optimize.NonlinearConstraint,)
     if isinstance(value, np.ndarray) and value.ndim and len(value) == 2:
@@ -31,17 +41,17 @@ def constraints(value: Any, what: str) -> list[tuple[Any, Any, Any]]:
     if len(value) and value[0] is optimize.NonlinearConstraint:
         raise ModelError(f"{what}: nonlinear and output constraints are not supported. {_FORMS}")
     if len(value) == 4 and value[0] is optimize.LinearConstraint:
-        return [(value[1], value[2], value[3])]
+        return [Rule(value[1], value[2], value[3], stacked=True)]
     # A list of tuples is a list of sets; any other pair is (lower, upper).
     nested = isinstance(value, list) and all(isinstance(item, tuple) for item in value)
     if len(value) == 2 and not nested and not any(map(_is_set, value)):
-        return [(None, value[0], value[1])]
+        return [Rule(None, value[0], value[1])]
     if isinstance(value, list) and len(value) > 1 and nested and all(map(_is_range, value)):
         raise ModelError(
             f"{what}: {value!r:.60} could be a range for each signal, or (lower, upper). "
             "Give one tuple: ([lower, ...], [upper, ...])."
         )
-    return [triple for item in value for triple in constraints(item, what)]
+    return [rule for item in value for rule in constraints(item, what)]
 
 
 def _is_set(value: Any) -> bool:
@@ -51,12 +61,12 @@ def _is_set(value: Any) -> bool:
 
 
 def _is_range(value: tuple[Any, ...]) -> bool:
-    return all(item is None or np.isscalar(item) for item in value)
+    return len(value) == 2 and all(item is None or np.isscalar(item) for item in value)
 
 
-def width(triple: tuple[Any, Any, Any], what: str) -> int | None:
-    """How many signals a triple is written for; None if it fits any number."""
-    A, lower, upper = triple
+def width(rule: Rule, what: str) -> int | None:
+    """How many signals a rule is written for; None if it fits any number."""
+    A, lower, upper, _ = rule
     if A is not None:
         return A.shape[1] if sparse.issparse(A) else np.atleast_2d(as_array(A, what)).shape[1]
     sizes = [_bound(side, 0, what).size for side in (lower, upper) if np.iterable(side)]
@@ -69,9 +79,9 @@ def _bound(value: Any, absent: float, what: str) -> Array:
     return as_array(absent if value is None else value, what, finite=False)
 
 
-def ranges(triple: tuple[Any, Any, Any], labels: Sequence[str], what: str) -> tuple[Array, Array]:
-    """The checked lower and upper bounds of a triple whose rows are called `labels`."""
-    lower, upper = _bound(triple[1], -np.inf, what), _bound(triple[2], np.inf, what)
+def ranges(rule: Rule, labels: Sequence[str], what: str) -> tuple[Array, Array]:
+    """The checked lower and upper bounds of a rule whose rows are called `labels`."""
+    lower, upper = _bound(rule.lower, -np.inf, what), _bound(rule.upper, np.inf, what)
     lower = as_vector(lower, f"{what}: the lower bound", labels, finite=False)
     upper = as_vector(upper, f"{what}: the upper bound", labels, finite=False)
     for i in np.flatnonzero(lower > upper).tolist():
@@ -112,18 +122,18 @@ def as_polytope(
 ) -> Polytope:
     size = len(labels)
     rows, bounds = [np.zeros((0, size))], [np.zeros(0)]
-    for triple in constraints(value, what):
-        A = np.eye(size) if triple[0] is None else np.atleast_2d(as_array(triple[0], what))
+    for rule in constraints(value, what):
+        A = np.eye(size) if rule.A is None else np.atleast_2d(as_array(rule.A, what))
         start = sum(stack[:kind])
-        if A.shape[1] != size and A.shape[1] in np.cumsum(stack)[max(kind, 1) :]:
+        if rule.stacked and A.shape[1] in np.cumsum(stack)[max(kind, 1) :]:
             A = own_columns(A, range(start, start + size), what)
         if A.shape[1] != size:
             raise ModelError(
                 f"{what}: the constraint has {A.shape[1]} columns. Give {size}, for "
                 f"{listed(labels)}, or a dict with a set for each subsystem."
             )
-        names = labels if triple[0] is None else [f"row {i}" for i in range(len(A))]
-        lower, upper = ranges(triple, names, what)
+        names = labels if rule.A is None else [f"row {i}" for i in range(len(A))]
+        lower, upper = ranges(rule, names, what)
         rows += [A, -A]
         bounds += [upper, -lower]
     return Polytope(np.vstack(rows) + 0.0, np.concatenate(bounds))

@@ -11,6 +11,7 @@ from .._base.arrays import Array, as_vector
 from .._base.errors import ModelError
 
 _STEPS = 10.0 ** -np.arange(2, 15)
+_FINE_STEP = _STEPS[8]  # below any smooth feature, and above round-off
 _NOISE = 0.1  # a quotient that no two steps agree on this well is not a derivative
 
 
@@ -50,20 +51,25 @@ def linear_model(sys: Any, x: Array, u: Array) -> tuple[Array, Array]:
         return J[:, :n], J[:, n:]
     point = np.concatenate([x, u])
     with np.errstate(all="ignore"):
-        residual = dynamics(point) - (x if sys.dt else 0)
-        J = np.column_stack([_derivative(dynamics, point, j) for j in range(len(point))])
+        centre = dynamics(point)
+        J = np.column_stack([_derivative(dynamics, point, centre, j) for j in range(len(point))])
     for i, j in np.argwhere(np.isnan(J)):
         raise ModelError(
             f"The dynamics of {sys.state_labels[i]!r} have no derivative with respect to "
             f"{[*sys.state_labels, *sys.input_labels][j]!r} at the operating point. Choose a "
             "point where they are smooth."
         )
-    _check_equilibrium(sys, residual, np.abs(J) @ (np.abs(point) + _STEPS[0]))
+    _check_equilibrium(sys, point, centre, J)
     return J[:, :n], J[:, n:]
 
 
-def _check_equilibrium(sys: Any, residual: Array, terms: Array) -> None:
-    bad = np.flatnonzero(~(np.abs(residual) <= tol.EQUILIBRIUM * terms))
+def _check_equilibrium(sys: Any, point: Array, value: Array, J: Array) -> None:
+    stay = np.eye(*J.shape) * bool(sys.dt)  # in discrete time, only the change counts
+    residual = value - stay @ point
+    # A signal that should be zero comes from a solver as a small number.
+    sizes = np.abs(point) + np.clip(1e-2 * np.abs(point).max(), 1e-4, 1e-2)
+    allowed = tol.EQUILIBRIUM * np.abs(J - stay) @ sizes + tol.ROUND_OFF * stay @ sizes
+    bad = np.flatnonzero(~(np.abs(residual) <= allowed))
     if len(bad):
         found = ", ".join(f"{sys.state_labels[i]!r}: {residual[i]:.6g}" for i in bad[:8])
         raise ModelError(
@@ -72,35 +78,48 @@ def _check_equilibrium(sys: Any, residual: Array, terms: Array) -> None:
         )
 
 
-def _derivative(f: Callable[[Array], Array], point: Array, j: int) -> Array:
-    """One column of the Jacobian, by central differences over shrinking steps.
+def _derivative(f: Callable[[Array], Array], point: Array, centre: Array, j: int) -> Array:
+    """One column of the Jacobian, by central differences over shrinking steps; NaN if none.
 
     Each entry comes from the two steps that agree best, so no unit is assumed. Round-off and
     higher-order terms agree at no step, and give an exact zero instead of a false coupling.
     """
-    previous = _quotient(f, point, j, _STEPS[0])
-    best = np.full(len(previous), np.nan)
-    error = np.full(len(previous), np.inf)
+    first, last_bend = _quotients(f, point, centre, j, _STEPS[0])
+    previous, best, error = first, first * np.nan, np.full(len(first), np.inf)
+    rough = np.zeros(len(first), bool)
     for step in _STEPS[1:]:
-        current = _quotient(f, point, j, step)
+        current, bend = _quotients(f, point, centre, j, step)
         size = np.maximum(np.abs(current), np.abs(previous))
         mismatch = np.where(size == 0, 0.0, np.abs(current - previous) / size)
+        # At a kink or a cusp, the slopes on the two sides stay apart however small the step.
+        noise = tol.ROUND_OFF * np.abs(point).max(initial=1.0) / step
+        growing = (np.abs(bend) > np.abs(last_bend)) & (np.abs(bend) > noise)
+        kinked = growing | (np.abs(bend - last_bend) < _NOISE * np.abs(bend))
+        kinked &= np.abs(bend) > tol.EQUILIBRIUM * size
         # Once a derivative has shown, a zero only means that the step has become too small.
         better = (mismatch < error) & (error > tol.DERIVATIVE) & ((size > 0) | (error > _NOISE))
+        better &= ~kinked
         best[better] = (current + (current - previous) / 99)[better]  # Richardson
         error[better] = mismatch[better]
+        if step == _FINE_STEP:  # a jump or a root shows as quotients that still grow
+            steep = (np.abs(current) > 2 * np.abs(previous)) & (np.abs(current) > noise)
+            rough = (kinked & (error > tol.DERIVATIVE)) | (steep & (error > _NOISE))
         if (error <= tol.DERIVATIVE).all():
             break
-        previous = current
+        previous, last_bend = current, bend
     best[np.isfinite(error) & (error > _NOISE)] = 0.0
-    return best
+    return np.where(rough, np.nan, best)
 
 
-def _quotient(f: Callable[[Array], Array], point: Array, j: int, step: float) -> Array:
+def _quotients(
+    f: Callable[[Array], Array], point: Array, centre: Array, j: int, step: float
+) -> tuple[Array, Array]:
+    """The mean of the slopes on the two sides, and half their difference."""
     above, below = point.copy(), point.copy()
     above[j] += step * max(abs(point[j]), 1.0)
     below[j] -= step * max(abs(point[j]), 1.0)
     try:
-        return (f(above) - f(below)) / (above[j] - below[j])
+        rise, fall = f(above) - centre, f(below) - centre
     except (ValueError, ArithmeticError):  # the step left the model's domain
-        return f(point) * np.nan
+        rise = fall = centre * np.nan
+    return (rise - fall) / (above[j] - below[j]), (rise + fall) / (above[j] - below[j])

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base import tolerances as tol
 from .._base.arrays import Array, as_array, as_matrix, frozen
 from .._base.errors import ModelError
 from .subsystem import Subsystem, replaced
@@ -13,9 +14,10 @@ from .subsystem import Subsystem, replaced
 class Link:
     """A connection that changes the dynamics of both its ends, such as a spring.
 
-    A flow ``f = C2 @ x2 - C1 @ x1`` passes from the second end to the first. It adds
-    ``G1 @ f`` to the first end's derivative and ``-G2 @ f`` to the second's, so it enters
-    ``A_ii`` as well as ``A_ij``. Adding or removing a link samples and designs its ends again.
+    With states measured from their operating points, a flow ``f = C2 @ x2 - C1 @ x1`` passes
+    from the second end to the first. It adds ``G1 @ f`` to the first end's derivative and
+    ``-G2 @ f`` to the second's, so it enters ``A_ii`` as well as ``A_ij``. Adding or removing a
+    link samples and designs its ends again.
 
     Parameters
     ----------
@@ -78,3 +80,13 @@ def with_links(part: Subsystem, links: Sequence[Link], parts: Mapping[str, Subsy
         A = A - gain @ own
         couplings[other] = frozen(couplings.get(other, 0) + gain @ theirs)
     return replaced(part, A=frozen(A), couplings={j: M for j, M in couplings.items() if M.any()})
+
+
+def carries_flow(link: Link, parts: Mapping[str, Subsystem]) -> bool:
+    """Whether the ends' operating points differ in what the link senses."""
+    first, second = (parts[end].operating_point[0] for end in link.ends)
+    if link.outputs:
+        first, second = (
+            C.reshape(-1, len(x)) @ x for C, x in zip(link.outputs, (first, second), strict=True)
+        )
+    return not np.allclose(first, second, rtol=tol.EQUILIBRIUM, atol=0)

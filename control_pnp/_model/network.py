@@ -103,6 +103,13 @@ class Network:
         """The labels of inputs and disturbances together, in the original system's order."""
         return [label for label in self.owners if label not in self.signals[STATES].position]
 
+    @cached_property
+    def driving_order(self) -> list[int]:
+        """For each of `plant_inputs`, its place among the inputs followed by the disturbances."""
+        driving = self.signals[INPUTS].labels + self.signals[DISTURBANCES].labels
+        place = {label: i for i, label in enumerate(driving)}
+        return [place[label] for label in self.plant_inputs]
+
     def select(self, groups: Mapping[str, Any]) -> Signals:
         return Signals(list(self.owners), groups)
 

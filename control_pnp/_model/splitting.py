@@ -6,7 +6,7 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from .._base.arrays import Array, as_list, listed
+from .._base.arrays import Array, as_list, is_index, listed
 from .._base.errors import ModelError
 from .linearize import is_linear, linear_model, read_point
 from .network import Network, Nonlinear, build
@@ -133,7 +133,7 @@ def _input_partitions(
     else:
         controlled = given(inputs, "inputs", [])
         uncontrolled = given(disturbances, "disturbances", [controlled])
-    remedy = "Add each to a subsystem in inputs= or in disturbances=."
+    remedy = "Add each to inputs= or disturbances=, where a plain list of numbers is block sizes."
     _check_cover([controlled, uncontrolled], labels, "input", remedy)
     return controlled, uncontrolled
 
@@ -142,10 +142,6 @@ def _is_label_list(value: Any) -> bool:
     if isinstance(value, list | tuple):
         return all(isinstance(item, str) for item in value)
     return isinstance(value, str)
-
-
-def _is_index(value: Any) -> bool:
-    return isinstance(value, int | np.integer) and not isinstance(value, bool)
 
 
 def _partition(
@@ -159,7 +155,7 @@ def _partition(
         position = {label: i for i, label in enumerate(labels)}
         return {str(n): _indices(own, position, f"{what}[{n!r}]") for n, own in value.items()}
     sizes = as_list(value)
-    if not all(_is_index(size) and size >= 0 for size in sizes):
+    if not all(is_index(size) and size >= 0 for size in sizes):
         raise ModelError(
             f"{what} is {value!r:.60}. Give a dict of subsystem name to labels or indices, or a "
             "list of block sizes."
@@ -183,7 +179,7 @@ def _indices(own: Any, position: Mapping[str, int], what: str) -> list[int]:
     for item in as_list(own):
         if isinstance(item, str) and item in position:
             indices.append(position[item])
-        elif _is_index(item) and -len(position) <= int(item) < len(position):
+        elif is_index(item) and -len(position) <= int(item) < len(position):
             indices.append(int(item) % len(position))
         else:
             raise ModelError(

@@ -11,6 +11,7 @@ from .._base.arrays import as_array, as_list, listed
 from .._base.errors import ModelError
 from .._local.settings import DEFAULTS, REQUIRED, Settings, Terminal, read_settings, state_indices
 from .._model.network import Network
+from .._model.subsystem import INPUTS, STATES
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +27,7 @@ class Options:
                 raise ModelError(
                     f"There is no design option {key!r}. Use {listed([*REQUIRED, *DEFAULTS], 20)}."
                 )
+            value = _by_block(network, key, value)
             if isinstance(value, Mapping):
                 own = {network.known(name, key): _copied(key, v) for name, v in value.items()}
                 named[key] = named.get(key, {}) | own
@@ -67,17 +69,40 @@ def _copied(key: str, value: Any) -> Any:
     if key == "track":
         return [item.item() if isinstance(item, np.generic) else item for item in as_list(value)]
     if key == "terminal" and isinstance(value, tuple) and len(value) in (2, 3):
-        return Terminal(*value)
+        return Terminal(*value[:2]) if _is_from_dlqr(value) else Terminal(*value)
     if key.endswith(("Q", "R")) and value is not None:
         return as_array(value, key, finite=False)
     return value.item() if isinstance(value, np.generic | np.ndarray) and value.size == 1 else value
 
 
+def _is_from_dlqr(value: tuple[Any, ...]) -> bool:
+    """`ct.dlqr` returns the closed loop's eigenvalues where a region would be."""
+    return isinstance(value[-1], np.ndarray) and value[-1].ndim == 1
+
+
+def _by_block(network: Network, key: str, value: Any) -> Any:
+    """A weight over the whole network's signals as a dict by subsystem; else the value itself."""
+    if not key.endswith(("Q", "R")) or value is None or isinstance(value, Mapping):
+        return value
+    signals = network.signals[INPUTS if key.endswith("R") else STATES]
+    weight, owners = (
+        as_array(value, key, finite=False),
+        {n: at for n, at in signals.of.items() if len(at)},
+    )
+    if len(owners) < 2 or weight.shape not in ((len(signals),), (len(signals),) * 2):
+        return value
+    blocks = {name: weight[np.ix_(*[at] * weight.ndim)] for name, at in owners.items()}
+    if sum(map(np.count_nonzero, blocks.values())) != np.count_nonzero(weight):
+        raise ModelError(f"{key} ties signals of different subsystems. Make it block diagonal.")
+    return blocks
+
+
 def _check_labels(network: Network, items: list[Any]) -> None:
-    for item in items:
-        if isinstance(item, str) and item not in network.signals[0].position:
+    for label in (item for item in items if isinstance(item, str)):
+        states = network.signals[STATES]
+        if label not in states.position:
             raise ModelError(
-                f"track has {item!r}, which is no state. Use {listed(network.signals[0].labels)}."
+                f"track has {label!r}, which is no state. Use {listed(states.labels)}."
             )
 
 

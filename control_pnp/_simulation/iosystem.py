@@ -7,11 +7,12 @@ from typing import Any
 
 import control as ct
 import numpy as np
+from scipy import sparse
 
 from .._base.arrays import Array, listed
 from .._base.errors import ModelError, PnPError, PnPWarning
 from .._model.network import Network
-from .._model.subsystem import DISTURBANCES, INPUTS, STATES
+from .._model.subsystem import STATES
 from .._network.policy import Outcome, Policy
 
 _REMEMBERED_TRIALS = 16
@@ -24,28 +25,29 @@ def signal_name(label: str) -> str:
 
 def statespace(network: Network, name: str | None) -> ct.StateSpace:
     A, B, E = (matrix.toarray() for matrix in network.matrices())
-    states, inputs = network.signals[STATES].labels, network.plant_inputs
-    columns = {
-        label: i
-        for i, label in enumerate(
-            network.signals[INPUTS].labels + network.signals[DISTURBANCES].labels
-        )
-    }
-    B = np.hstack([B, E])[:, [columns[label] for label in inputs]]
-    if not inputs and len(states) == 1:
+    B = np.hstack([B, E])[:, network.driving_order]
+    if B.shape == (1, 0):
         raise ModelError("python-control has no StateSpace with one state and no input.")
-    return ct.ss(
-        A,
-        B,
-        np.eye(len(A)),
-        np.zeros(B.shape),
-        network.dt,
-        states=states,
-        inputs=list(map(signal_name, inputs)),
-        outputs=list(map(signal_name, states)),
-        name=name,
-        remove_useless_states=False,
-    )
+    options = {"name": name, "remove_useless_states": False, **_signal_names(network)}
+    return ct.ss(A, B, np.eye(len(A)), np.zeros(B.shape), network.dt, **options)
+
+
+def plant_system(network: Network, name: str | None) -> ct.NonlinearIOSystem:
+    A, B, E = network.matrices()
+    states, inputs, disturbances = network.signals
+    x0, w0 = states.operating, np.append(inputs.operating, disturbances.operating)
+    driving, order = sparse.hstack([B, E], format="csr"), np.argsort(network.driving_order)
+
+    def update(t: float, x: Array, w: Array, params: Any) -> Array:
+        return x0 * bool(network.dt) + A @ (x - x0) + driving @ (w[order] - w0)
+
+    return ct.NonlinearIOSystem(update, None, dt=network.dt, name=name, **_signal_names(network))
+
+
+def _signal_names(network: Network) -> dict[str, list[str]]:
+    states = network.signals[STATES].labels
+    inputs, outputs = (list(map(signal_name, own)) for own in (network.plant_inputs, states))
+    return {"states": states, "inputs": inputs, "outputs": outputs}
 
 
 def warn_recovered(names: Sequence[str], stacklevel: int) -> None:

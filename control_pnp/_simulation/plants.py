@@ -46,12 +46,9 @@ def true_plant(network: Network, plant: Any, step: float, scale: Callable[[], Ar
         )
     dt = as_time_base(plant.dt, "plant")
     _check_step(dt, network.dt, step)
-    driving = network.signals[INPUTS].labels + network.signals[DISTURBANCES].labels
     states = _matched(plant.state_labels, network.signals[STATES].labels, "states")
-    order = {label: i for i, label in enumerate(network.plant_inputs)}
-    inputs = _matched(plant.input_labels, network.plant_inputs, "inputs")[
-        [order[k] for k in driving]
-    ]
+    inputs = _matched(plant.input_labels, network.plant_inputs, "inputs")
+    inputs = inputs[np.argsort(network.driving_order).astype(np.intp)]
     if is_linear(plant):
         A, B = linear_model(plant, np.zeros(len(states)), np.zeros(len(inputs)))
         A, B = sparse.csr_array(A)[states][:, states], sparse.csr_array(B)[states][:, inputs]
@@ -75,6 +72,12 @@ def _matched(theirs: list[str], ours: list[str], what: str) -> Indices:
     position = {signal_name(label): i for i, label in enumerate(theirs)}
     if position.keys() == set(map(signal_name, ours)):
         return np.array([position[signal_name(label)] for label in ours], np.intp)
+    for i, label in enumerate(map(signal_name, ours)):
+        if position.get(label, i) != i:
+            raise ModelError(
+                f"plant has {label!r} in another place, but not all of the {what} {listed(ours)}. "
+                "Give it those labels, or that order."
+            )
     return np.arange(len(ours))
 
 

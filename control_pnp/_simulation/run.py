@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base import tolerances as tol
 from .._base.arrays import Array
-from .._base.errors import InfeasibleError, ModelError
+from .._base.errors import InfeasibleError, ModelError, SolverError
 from .._base.progress import progress_bar
 from .._model.network import Network
 from .._model.signals import Signals, union
@@ -57,7 +57,7 @@ class Run:
     recovered: dict[str, list[float]] = field(default_factory=dict)
     unreachable: dict[str, list[float]] = field(default_factory=dict)
     violations: list[Violation] = field(default_factory=list)
-    failure: InfeasibleError | None = None
+    failure: InfeasibleError | SolverError | None = None
 
 
 def carried(old: Signals, values: Array, new: Signals, default: Array) -> Array:
@@ -89,7 +89,7 @@ def simulate(
     missing: Any,
     progress: bool | None,
 ) -> Run:
-    """The run, which ends early with a `failure` if a state is infeasible."""
+    """The run, which ends early with a `failure` if a controller has no input to give."""
     grid = read_grid(timepts, first.network.dt)
     if switches and plant is not None:
         raise ModelError("plant= cannot follow switches, which change the plant. Give one of them.")
@@ -179,7 +179,7 @@ def _run_phase(
                 outcome = loop.policy.step(
                     x, d[measured], r, offsets, deaf=deaf(network, missing(t))
                 )
-            except InfeasibleError as error:
+            except (InfeasibleError, SolverError) as error:
                 _cut(run, k + 1, error)
                 break
             offsets = outcome.offsets
@@ -199,7 +199,7 @@ def _run_phase(
     return x, offsets
 
 
-def _cut(run: Run, length: int, error: InfeasibleError) -> None:
+def _cut(run: Run, length: int, error: InfeasibleError | SolverError) -> None:
     run.time, run.failure = run.time[:length], error
     for name in ("states", "inputs", "disturbances", "references"):
         trace = getattr(run, name)

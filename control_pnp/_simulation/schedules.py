@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base import tolerances as tol
-from .._base.arrays import Array, as_array, as_list, listed
+from .._base.arrays import Array, as_array, as_count, as_list, listed
 from .._base.errors import ModelError
 from .._model.network import Network
 from .._model.signals import Signals
@@ -20,6 +20,7 @@ class Grid(NamedTuple):
 def read_grid(timepts: Any, dt: float) -> Grid:
     time = as_array(timepts, "timepts")
     if time.ndim == 0 and time >= 0:
+        as_count(int(time / dt) + 1, "The number of samples in timepts", tol.MOST_SAMPLES)
         time = dt * np.arange(int(time / dt + tol.TIME) + 1)
     remedy = (
         f"Give a final time, or np.arange(start, stop, {dt:g}), or a whole fraction of that step."
