@@ -1,5 +1,7 @@
 """Theorem 1 on random networks."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -7,6 +9,7 @@ from hypothesis import strategies as st
 from networks import adversarial_run, edge_state, random_controller, usage
 from numpy.testing import assert_allclose
 
+from control_pnp._local.law import LocalLaw
 from control_pnp._network.stepper import Stepper
 
 SEEDS = st.integers(100, 200)
@@ -62,3 +65,18 @@ def test_compiled_step_agrees_under_loads_and_references(power, distributed):
     d, r = np.array([0.1, -0.15, 0.1, 0.2, -0.1]), np.full(5, 0.003)
     for x in np.array(ctrl.simulate(20, 0, d, r).states).T:
         assert_allclose(ctrl(x, d, r), plain.step(x, d, r, 0 * r).input, atol=1e-7)
+
+
+@settings(max_examples=8)
+@given(SEEDS, st.booleans(), st.sampled_from(["lqr", "zero"]))
+def test_compiled_step_agrees_on_far_references(seed, distributed, terminal):
+    ctrl = random_controller(seed, general=False, terminal=terminal, track=[0], horizon=6)
+    ctrl = ctrl.distributed() if distributed else ctrl
+    plain = Stepper(ctrl._policy.ports, ctrl._policy._members, compiled=False)
+    references = np.random.default_rng(seed).uniform(-4, 4, (len(ctrl), 4)).repeat(5, axis=1)
+    with mock.patch.object(LocalLaw, "decide", autospec=True, side_effect=LocalLaw.decide) as slow:
+        response = ctrl.simulate(19, references=references)
+    assert slow.call_count <= 4
+    assert not response.violations
+    for x, r, u in zip(response.x.T, references.T, response.u.T, strict=True):
+        assert_allclose(u, plain.step(x, np.zeros(0), r, 0 * r).input, atol=1e-5)

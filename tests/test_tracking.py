@@ -103,3 +103,12 @@ def test_calls_and_blocks_integrate_like_simulate(trucks):
     assert_allclose(
         ct.input_output_response(loop, time, [-1, 1]).outputs, expected.states, atol=1e-9
     )
+
+
+def test_one_sided_limits_on_a_slow_loop_still_verify():
+    A, B = [[1, 0.05], [0, 0.99]], [0, 0.05]
+    plant = single(A, B, state_limits=(None, [1, 0.5]), input_limits=(-0.2, None))
+    ctrl = plant.design(0.01, 1, 10, track=[0])
+    assert len(ctrl["s"].terminal_set.b) > 200
+    assert ctrl.verify()
+    assert not ctrl.simulate(200, references=lambda t: 30 if t > 50 else -30).violations

@@ -138,7 +138,9 @@ class QuadraticProgram:
             settings = self._piqp.settings
             settings.eps_abs = settings.eps_duality_gap_abs = self._accuracy
             settings.eps_rel, settings.eps_duality_gap_rel = tol.ROUND_OFF, self._accuracy
-            settings.infeasibility_threshold = 1e9  # its usual test rejects feasible problems
+            # Its usual tests reject feasible problems, so emptiness is left to a linear program.
+            settings.infeasibility_threshold = 1 / tol.SOLVER
+            settings.eps_primal_inf = settings.eps_dual_inf = tol.ROUND_OFF
             rows = sparse.csr_matrix(self._A)
             self._piqp.setup(
                 P=sparse.csc_matrix(self._H),

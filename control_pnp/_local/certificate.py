@@ -6,6 +6,7 @@ Each check gives a margin, which must not be negative. None of them runs the des
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from .._base import tolerances as tol
 from .._base.arrays import Array
@@ -107,14 +108,21 @@ def _over_terminal_set(design: LocalDesign, model: Scaled, rows: Array, bounds: 
     final, n = design.terminal_set, len(model.A)
     steady = np.where(model.data.moves, np.inf, 0.0)
     reach = np.append(np.full(n, np.inf), np.full(model.rows.shape[1], steady))
+    own = np.hstack([final.rows, final.steady])
     program = LinearProgram(
-        np.vstack([np.hstack([final.rows, final.steady]), np.pad(model.rows, [(0, 0), (n, 0)])]),
+        np.vstack([own, np.pad(model.rows, [(0, 0), (n, 0)])]),
         -np.inf,
         np.append(final.bounds, tol.STEADY_SHARE * design.bounds),
         -reach,
         reach,
     )
-    reached = np.array([program.support(row) for row in rows])
+    # Most rows are among the set's own, whose bounds then need no linear program.
+    reached, used = np.full(len(rows), np.inf), reach > 0
+    if len(own) and len(rows):
+        distances, twins = KDTree(own[:, used]).query(rows[:, used])
+        reached = np.where(distances <= tol.ROUND_OFF, final.bounds[twins], np.inf)
+    for i in np.flatnonzero(reached > bounds):
+        reached[i] = program.support(rows[i])
     if (final.bounds < 0).any() or np.isneginf(reached).any():  # the target is not in the set
         return -np.inf
     return np.min(bounds - reached, initial=1.0)

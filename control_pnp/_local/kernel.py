@@ -31,6 +31,7 @@ _ACCEPT = 0.1 * tol.RESIDUAL
 _TIE_BREAK, _BACKOFF, _REFERENCE = tol.TIE_BREAK, tol.INPUT_BACKOFF, tol.REFERENCE
 _STEADY_SHARE, _VIOLATION = tol.STEADY_SHARE, tol.VIOLATION
 _MOST_ACTIVE = 128
+_DIVERGED = 1e9  # a multiplier of an infeasible problem
 _TINY = 1e-290  # its inverse is still finite
 
 # Numba compiles a function anew for each plain integer constant that is passed to it.
@@ -237,8 +238,8 @@ def _project(
             if new:
                 if active == most:
                     return False
-                limit = terminal[row] if at == horizon else system[n + row]
-                _limit_normal(normals[active], at, limit, system, n, work)
+                limit = terminal[row] if at == horizon else system[first + row]
+                _limit_normal(normals[active], at, limit, system, first, work)
                 held[0, active], held[1, active], held[2, active] = 0.0, bound, key
                 for a in range(active + 1):
                     gram[a, active] = gram[active, a] = _dot(normals[a], normals[active])
@@ -293,6 +294,8 @@ def _project(
             prices[i] += length * step[i]
         for a in range(active):
             held[0, a] = max(held[0, a] + length * step[n + a], 0.0)
+            if held[0, a] > _DIVERGED:
+                return False
         may_add = high > 0  # a limit that was just added and dropped has to wait its turn
         if blocking >= 0 and length >= high:
             active -= 1
@@ -368,11 +371,6 @@ def _block(numbers: Array, layout: Indices, index: int) -> Array:
     VIEWED,
     U,
     G,
-    FIRST,
-    SYSTEM,
-    INPUT,
-    TERMINAL,
-    TERMINAL_BOUNDS,  # over (x_s, u_s, 1)
     DRIFT,  # [A, A_ij ...]
     BLIND,
     BLIND_VIEWED,
@@ -380,8 +378,11 @@ def _block(numbers: Array, layout: Indices, index: int) -> Array:
     CANCEL,
     NEXT_COST,
     RECEIVED_LIMITS,
-    BLOCKS,
-) = np.arange(26)
+    FIXED,  # the MPC problem's blocks start here,
+) = np.arange(21)
+FIRST, SYSTEM, INPUT, TERMINAL, TERMINAL_BOUNDS = range(5)  # the last is over (x_s, u_s, 1)
+MOVABLE = FIXED + 5  # and those of the one whose steady state may move, here
+BLOCKS = MOVABLE + 5
 
 
 @_inlined
@@ -389,31 +390,35 @@ def _plan(
     numbers: Array, layout: Indices, steady: Array, room: Array, z: Array, v: Array, weights: Array
 ) -> bool:
     """The MPC problem: takes the nominal error off `z` and adds the nominal input to `v`."""
-    T, table = _block(numbers, layout, FIRST), _block(numbers, layout, WEIGHTS)
-    horizon, n = int(numbers[layout[HORIZON, 0]]), len(z)
-    y, prices = np.empty(n + horizon * len(v)), np.zeros(n)
-    final = _times(_block(numbers, layout, TERMINAL_BOUNDS), steady)
-    system, terminal = _block(numbers, layout, SYSTEM), _block(numbers, layout, TERMINAL)
-    generators = _block(numbers, layout, G)
-    if not _project(
-        T,
-        generators,
-        table[2],
-        table[0],
-        z,
-        prices,
-        y,
-        weights,
-        horizon,
-        system,
-        room,
-        terminal,
-        final,
-    ):
-        return False
-    _add_product(z, -1.0, T, y)
-    _add_product(v, 1.0, _block(numbers, layout, INPUT), y)
-    return True
+    table, generators = _block(numbers, layout, WEIGHTS), _block(numbers, layout, G)
+    horizon = int(numbers[layout[HORIZON, 0]])
+    for problem in (FIXED, MOVABLE):
+        T = _block(numbers, layout, problem + FIRST)
+        if T.size == 0:
+            break
+        y, prices = np.empty(T.shape[1] + horizon * len(v)), np.zeros(len(z))
+        system = _block(numbers, layout, problem + SYSTEM)
+        terminal = _block(numbers, layout, problem + TERMINAL)
+        final = _times(_block(numbers, layout, problem + TERMINAL_BOUNDS), steady)
+        if _project(
+            T,
+            generators,
+            table[2],
+            table[0],
+            z,
+            prices,
+            y,
+            weights,
+            horizon,
+            system,
+            room,
+            terminal,
+            final,
+        ):
+            _add_product(z, -1.0, T, y)
+            _add_product(v, 1.0, _block(numbers, layout, problem + INPUT), y)
+            return True
+    return False
 
 
 @_inlined
@@ -463,7 +468,9 @@ def _anticipate(
 
 
 @_inlined
-def _decide(numbers: Array, layout: Indices, mode: int, told: Array, u: Array, z: Array) -> bool:
+def _decide(
+    numbers: Array, layout: Indices, mode: int, told: Array, target: Array, u: Array, z: Array
+) -> bool:
     """One controller: its input into `u`, and ``x - nominal`` into `z`. Scales `told` in place."""
     n, m = len(z), len(u)
     units, rows = _block(numbers, layout, SIGNALS), _block(numbers, layout, ROWS)
@@ -473,15 +480,21 @@ def _decide(numbers: Array, layout: Indices, mode: int, told: Array, u: Array, z
     steady, end = np.zeros(n + m + 1), n + gain.shape[1]
     steady[n + m] = 1.0
     _add_product(steady, 1.0, gain, told[n:])
+    for j in range(len(target)):
+        steady[j] = target[j]
     for j in range(len(tracked)):
-        if not abs(steady[int(tracked[j, 0])] - told[end - len(tracked) + j]) <= _REFERENCE:
+        if (
+            len(target) == 0
+            and not abs(steady[int(tracked[j, 0])] - told[end - len(tracked) + j]) <= _REFERENCE
+        ):
             return False
     room = _times(rows, steady)
     for i in range(len(rows)):
         bound, usage = numbers[layout[BOUNDS, 0] + i], 0.0
         for j in range(n):
             usage += rows[i, j] * told[j]
-        if not (room[i] <= _STEADY_SHARE * bound and usage <= 1 + _VIOLATION):
+        admissible = len(target) > 0 or room[i] <= _STEADY_SHARE * bound
+        if not (admissible and usage <= 1 + _VIOLATION):
             return False
         room[i] = bound - room[i]
     for j in range(n):
@@ -527,18 +540,22 @@ def decide_all(
     starts: Indices,
     modes: Indices,
     told: Array,
+    target: Array,
     u: Array,
     z: Array,
 ) -> Indices:
     """Every controller's step; returns the numbers of those that are left to the plain path.
 
-    Row `i` of `starts` says where controller `i` begins in `told`, `u` and `z`.
+    Row `i` of `starts` says where controller `i` begins in `told`, `u` and `z`. A `target`
+    is for a call on one controller, whose ideal steady state is not admissible.
     """
     left, count = np.empty(len(modes), np.intp), 0
     for i in range(len(modes)):
         own = told[starts[i, 0] : starts[i + 1, 0]]
         own_u, own_z = u[starts[i, 1] : starts[i + 1, 1]], z[starts[i, 2] : starts[i + 1, 2]]
-        if modes[i] == SKIP or not _decide(numbers, layouts[i], modes[i], own, own_u, own_z):
+        if modes[i] == SKIP or not _decide(
+            numbers, layouts[i], modes[i], own, target, own_u, own_z
+        ):
             left[count] = i
             count += 1
     return left[:count]
@@ -551,4 +568,4 @@ def prepare() -> None:
         decide_all.enable_caching()
     floats, none = np.zeros(0), np.zeros((0, 0, 0), np.intp)
     with notice_if_slow("control_pnp is compiling its step, once for this installation."):
-        decide_all(floats, none, none.reshape(0, 0), none.ravel(), floats, floats, floats)
+        decide_all(floats, none, none.reshape(0, 0), none.ravel(), floats, floats, floats, floats)

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -113,6 +113,12 @@ class LocalLaw:
             reachable,
             recovered,
         )
+
+    def aim(self, request: Request) -> tuple[Array, bool] | None:
+        """The scaled target and whether it meets the references; None if there is none."""
+        with self.solving(), suppress(Refusal):
+            return self.target(*self._scaled(request)[1:])
+        return None
 
     def is_feasible(self, request: Request) -> bool:
         with self.solving():

@@ -8,9 +8,10 @@ import numpy as np
 from .._base import tolerances as tol
 from .._base.arrays import Array, Indices
 from . import kernel
+from .ingredients import LocalDesign
 from .law import LocalLaw
 from .prediction import roots
-from .problem import weight_penalties
+from .problem import trajectory_weight, weight_penalties
 from .settings import Terminal
 
 
@@ -75,21 +76,40 @@ def _tube_blocks(law: LocalLaw) -> dict[Any, Array]:
 
 
 def _problem_blocks(law: LocalLaw) -> dict[Any, Array]:
-    design, model, terminal = law.design, law.model, law.design.terminal_set
-    first, correction = roots(design)
-    # (x, v) in terms of the whitened state and correction.
-    inputs = np.hstack([design.K @ first, correction])
-    both = np.vstack([np.hstack([first, np.zeros(model.B.shape)]), inputs])
-    advance = np.linalg.solve(first, np.hstack([model.A, model.B]) @ both)
+    free = law.target.free
     return {
         kernel.HORIZON: np.full((1, 1), law.data.settings.horizon),
-        kernel.ROWS: model.rows,
-        kernel.BOUNDS: design.bounds[None],
-        kernel.FIRST: first,
-        kernel.INPUT: inputs,
-        kernel.SYSTEM: np.vstack([advance, model.rows @ both]),
-        kernel.TERMINAL: terminal.rows @ first,
-        kernel.TERMINAL_BOUNDS: np.column_stack([-terminal.steady, terminal.bounds]),
+        kernel.ROWS: law.model.rows,
+        kernel.BOUNDS: law.design.bounds[None],
+        **_trajectory_blocks(law.design, free[:, :0], kernel.FIXED),
+        **(_trajectory_blocks(law.design, free, kernel.MOVABLE) if free.size else {}),
+    }
+
+
+def _trajectory_blocks(design: LocalDesign, free: Array, start: Any) -> dict[Any, Array]:
+    """`problem.LocalProblem` stage by stage. A shift of the steady state is a constant state."""
+    model, terminal = design.model, design.terminal_set
+    (n, m), shifts = model.B.shape, free.shape[1]
+    first, correction = (root / np.sqrt(trajectory_weight(free)) for root in roots(design))
+    # (x, v) in terms of the whitened state, the shift and the correction.
+    error = np.zeros((n + m, n + shifts + m))
+    error[:n, :n], error[n:, :n], error[n:, n + shifts :] = first, design.K @ first, correction
+    shift = np.eye(shifts, n + shifts + m, n)
+    both = error + free @ shift
+    advance = np.linalg.solve(first, np.hstack([model.A, model.B]) @ error)
+    final = np.hstack([terminal.rows @ first, terminal.steady @ free])
+    bounds = np.column_stack([-terminal.steady, terminal.bounds])
+    if shifts:
+        final = np.vstack([final, model.rows @ free @ shift[:, : n + shifts]])
+        bounds = np.vstack(
+            [bounds, np.column_stack([-model.rows, tol.STEADY_SHARE * design.bounds])]
+        )
+    return {
+        start + kernel.FIRST: both[:n, : n + shifts],
+        start + kernel.INPUT: both[n:],
+        start + kernel.SYSTEM: np.vstack([advance, shift, model.rows @ both]),
+        start + kernel.TERMINAL: final,
+        start + kernel.TERMINAL_BOUNDS: bounds,
     }
 
 

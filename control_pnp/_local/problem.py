@@ -28,6 +28,11 @@ def weight_penalties(design: LocalDesign, G: Array) -> Array:
     return tol.TIE_BREAK * ((design.P @ unit) * unit).sum(axis=0) * size
 
 
+def trajectory_weight(free: Array) -> float:
+    """The dearest term of the cost stays near one, or the tie-break would sink into round-off."""
+    return 1 / tol.PRIORITY if free.size else 1.0
+
+
 class LocalProblem:
     """Over ``(y, shift, beta)``: the trajectory, a move of the steady state, the tube's weights.
 
@@ -56,9 +61,8 @@ class LocalProblem:
         A[:n, nominal.shape[1] :] = columns.G
         A = np.vstack([A, np.pad(columns.sums, [(0, 0), (nominal.shape[1], 0)])])
         cost = np.eye(first.shape[1]) + last.T @ (design.terminal_P - design.P) @ last
-        # The dearest term stays near one, or the tie-break would sink into round-off.
         H = linalg.block_diag(
-            cost / (tol.PRIORITY if free.size else 1.0),
+            cost * trajectory_weight(free),
             np.eye(free.shape[1]),
             np.diag(weight_penalties(design, columns.G)),
         )

@@ -62,8 +62,8 @@ def maximal_set(closed: Array, K: Array, rows: Array, bounds: Array, *, moves: b
         found.append(fresh)
         found_limits.append(limits)
         fresh = np.hstack([fresh[:, :n] @ closed, fresh[:, n:]])
-        # A row that adds nothing now will add nothing later either.
-        needed = _supports(program, fresh[:, :used], symmetric) > limits
+        # A row that adds nothing now, with a margin for the solver, will add nothing later.
+        needed = _supports(program, fresh[:, :used], symmetric) > limits * (1 - tol.OMEGA)
         fresh, limits = fresh[needed], limits[needed]
         if not needed.any():
             every = np.vstack(found)

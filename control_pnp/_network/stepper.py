@@ -15,6 +15,8 @@ from .._model.network import Network
 from .._model.signals import Signals
 from .policy import Outcome, Ports
 
+_NO_TARGET = np.zeros(0)
+
 
 class Member(NamedTuple):
     """A local controller, and how it sits in its network."""
@@ -91,24 +93,16 @@ class Stepper:
         u, errors, left = self._compiled_step(values, deaf)
         recovered, unreachable, reasons = [], [], {}
         for i in left:
-            law, (_, first_u, first_x), (_, last_u, last_x) = (
-                self._members[i].law,
-                *self._starts[i : i + 2],
-            )
-            request = self._request(i, values, deaf)
+            name = self._members[i].law.data.name
+            (_, first_u, first_x), (_, last_u, last_x) = self._starts[i : i + 2]
+            own = u[first_u:last_u], errors[first_x:last_x]
             try:
-                decision = law.decide(
-                    request, recover=trial or law.data.settings.on_infeasible == "recover"
-                )
+                reachable, recovers = self._single_step(i, values, deaf, *own, trial=trial)
             except Refusal as reason:
-                reasons[law.data.name] = str(reason)
+                reasons[name] = str(reason)
                 continue
-            u[first_u:last_u], errors[first_x:last_x] = (
-                decision.input,
-                request.x - decision.states[0],
-            )
-            recovered += [law.data.name] * decision.recovered
-            unreachable += [law.data.name] * (not decision.reachable)
+            recovered += [name] * recovers
+            unreachable += [name] * (not reachable)
         if reasons:
             raise InfeasibleError(reasons)
         if self.has_memory:
@@ -139,7 +133,7 @@ class Stepper:
     def _compiled_step(
         self, values: Array, deaf: Collection[str]
     ) -> tuple[Array, Array, list[int]]:
-        """The inputs, the errors ``x - nominal``, and who is left to the plain path."""
+        """The inputs, the errors ``x - nominal``, and who is still left to do."""
         numbers, layouts, modes = self._packed
         if deaf:
             modes = modes.copy()
@@ -147,8 +141,34 @@ class Stepper:
             modes[places] = np.minimum(modes[places], kernel.DECENTRALIZED)
         u, errors = np.empty(self._starts[-1, 1]), np.empty(self._starts[-1, 2])
         told = values[self._gather]
-        left = kernel.decide_all(numbers, layouts, self._starts, modes, told, u, errors)
+        left = kernel.decide_all(numbers, layouts, self._starts, modes, told, _NO_TARGET, u, errors)
         return u, errors, left.tolist()
+
+    def _single_step(
+        self, i: int, values: Array, deaf: Collection[str], u: Array, error: Array, *, trial: bool
+    ) -> tuple[bool, bool]:
+        """Fills in `u` and `error`. Says if the references are met, and if it recovers."""
+        law, request = self._members[i].law, self._request(i, values, deaf)
+        numbers, layouts, modes = self._packed
+        if modes[i] != kernel.SKIP and law.data.moves and (aim := law.aim(request)):
+            # Most often, all that the kernel lacked was the nearest admissible steady state.
+            mode = np.array(
+                [kernel.DECENTRALIZED if request.received is None else modes[i]], np.intp
+            )
+            starts = self._starts[i : i + 2] - self._starts[i]
+            told = self._told(i, values)
+            if not len(
+                kernel.decide_all(numbers, layouts[i : i + 1], starts, mode, told, aim[0], u, error)
+            ):
+                return aim[1], False
+        decision = law.decide(
+            request, recover=trial or law.data.settings.on_infeasible == "recover"
+        )
+        u[:], error[:] = decision.input, request.x - decision.states[0]
+        return decision.reachable, decision.recovered
+
+    def _told(self, i: int, values: Array) -> Array:
+        return values[self._gather[self._starts[i, 0] : self._starts[i + 1, 0]]]
 
     def _places(self, own: Member, constants: list[float]) -> Indices:
         """Where a controller's (x, d, r, received) sit in (x, d, r, constants)."""
@@ -169,9 +189,8 @@ class Stepper:
 
     def _request(self, i: int, values: Array, deaf: Collection[str]) -> Request:
         own, data = self._members[i], self._members[i].law.data
-        told = values[self._gather[self._starts[i, 0] : self._starts[i + 1, 0]]]
         sizes = len(data.A), len(data.measured_labels), len(data.settings.track)
-        x, d, r, received = np.split(told, np.cumsum(sizes))
+        x, d, r, received = np.split(self._told(i, values), np.cumsum(sizes))
         hears = _listens(own) and data.name not in deaf
         return Request(x, d, r, received if hears else None, own.restrained)
 

@@ -18,6 +18,7 @@ from .program import Solution, Steering, TubeProgram
 from .steering import certified, cheapest, natural_steps
 
 _PREFERRED_WEIGHTS = 1000  # points times steps, that cost alone may ask for
+_PREFERRED_HULL_WEIGHTS = 300  # hulls run on the plain path, where each weight costs far more
 _FEW_POINTS = 24  # with more, alpha > 0 makes the program much larger and gains little
 _HOPELESS = 2.0  # a share that would remain if each doubling of k gained as the last did
 _WIDER_MARGINS = (0.01, 0.1, 1.0)  # omega, relative to W
@@ -111,7 +112,8 @@ def _step_ladder(problem: TubeProblem, pieces: Pieces, least: int) -> list[int]:
         )
     if problem.steps:
         return [problem.steps]
-    preferred = min(most, max(2 * least, _PREFERRED_WEIGHTS // count))
+    budget = _PREFERRED_WEIGHTS if len(pieces.starts) == count else _PREFERRED_HULL_WEIGHTS
+    preferred = min(most, max(2 * least, budget // count))
     ladder = [natural_steps(problem.B, problem.lqr, pieces.points, least, preferred)]
     while ladder[-1] < most:
         ladder.append(min(2 * ladder[-1], most))
