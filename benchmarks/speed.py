@@ -1,4 +1,4 @@
-"""Speed and scale on the mass array, beside its peers, in one run on one thread.
+"""Speed and scale on the mass array, beside its peers, in one run on one thread (Linux).
 
 python benchmarks/speed.py [section ...]
 """
@@ -6,11 +6,12 @@ python benchmarks/speed.py [section ...]
 import json
 import os
 import platform
-import resource
+import re
 import subprocess
 import sys
 import time
 from functools import cache, partial
+from pathlib import Path
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
@@ -170,7 +171,7 @@ def design():
     x = displaced(ctrl.plant)
     assert np.abs(parallel(x) - ctrl(x)).max() < 1e-10
     one, two = np.median(
-        [[clock(ctrl.plant.design, **TUNING, n_jobs=n)[0] for n in (1, 2)] for _ in range(3)],
+        [[clock(ctrl.plant.design, **TUNING, n_jobs=n)[0] for n in (1, 2)] for _ in range(5)],
         axis=0,
     )
     row("design with `n_jobs=2`, against one job", two, one, one / two, "1.6")
@@ -183,7 +184,11 @@ def design():
 def whole_job(rows, cols):
     """Run in a process of its own: build, design and simulate; then plug one more mass in."""
     mass_array(1, 2).sample(TS).design(**TUNING)(0)  # loads the compiled step
-    peak = lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024**2  # noqa: E731
+
+    def peak():
+        status = Path("/proc/self/status").read_text()
+        return int(re.search(r"VmHWM:\s*(\d+)", status)[1]) / 1024**2
+
     before, start = peak(), time.perf_counter()
     ctrl = mass_array(rows, cols).sample(TS).design(**TUNING)
     assert not ctrl.simulate(TIME, displaced(ctrl.plant)).violations

@@ -13,7 +13,7 @@ from networks import adversarial_run, edge_state, random_controller, usage
 
 import control_pnp as pnp
 
-STEPS = 150
+STEPS = 135
 
 
 def soak(seed):

@@ -31,15 +31,15 @@ def image(matrix: Array, polytope: Polytope, *, exact: bool) -> list[Array]:
     `exact` raises that threshold from a few vertices to the size limit.
     """
     A, b = polytope.A, polytope.b
-    read = np.count_nonzero(matrix, axis=0) > 0
-    tied = A[np.count_nonzero(A, axis=1) > 1]
+    read, involved = np.abs(matrix).sum(axis=0) > 0, A != 0
+    tied = involved[involved.sum(axis=1) > 1]
     hulls = []
-    for i in np.flatnonzero(read & ~tied.any(axis=0)):
-        above, below = A[:, i] > 0, A[:, i] < 0
-        if not (above.any() and below.any()):
+    for i in np.flatnonzero(read & ~tied.any(axis=0)).tolist():
+        column = list(zip(A[:, i].tolist(), b.tolist(), strict=True))
+        above, below = [c / a for a, c in column if a > 0], [c / a for a, c in column if a < 0]
+        if not (above and below):
             raise Unlimited(i)
-        ends = (b[above] / A[above, i]).min(), (b[below] / A[below, i]).max()
-        hulls.append(np.outer(ends, matrix[:, i]))
+        hulls.append(np.array([[min(above)], [max(below)]]) * matrix[:, i])
     for columns in _blocks(tied):
         if read[columns].any():
             rows = A[:, columns].any(axis=1)
@@ -115,8 +115,11 @@ def is_segment(hull: Array) -> bool:
     """Whether the hull is two points on opposite sides of the origin."""
     if len(hull) != 2:
         return False
-    first, second = hull * np.abs(hull).max(axis=1)[::-1, None]
-    return bool(np.abs(first + second).max() <= tol.ROUND_OFF * np.abs(first).max())
+    first, second = hull.tolist()  # plain floats are several times faster at this size
+    a, b = max(map(abs, first)), max(map(abs, second))
+    return all(
+        abs(x * b + y * a) <= tol.ROUND_OFF * a * b for x, y in zip(first, second, strict=True)
+    )
 
 
 def membership(sizes: Sequence[int]) -> sparse.csr_array:

@@ -43,8 +43,7 @@ class Polytope:
         bounds = as_array(b, "Polytope: b", finite=False).ravel()
         if np.isnan(bounds).any():
             raise ModelError("Polytope: b contains NaN. Give numbers, or inf for no limit.")
-        self.b = frozen(bounds)
-        self.A = as_matrix(A, "Polytope: A", rows=len(bounds))
+        self.A, self.b = as_matrix(A, "Polytope: A", rows=len(bounds)), frozen(bounds)
 
     def __repr__(self) -> str:
         return f"Polytope(A={self.A.tolist()}, b={self.b.tolist()})"
@@ -84,6 +83,13 @@ def everything(size: int) -> Polytope:
 def shifted(polytope: Polytope, offset: Array) -> Polytope:
     """The set moved by `offset`."""
     return Polytope(polytope.A, polytope.b + polytope.A @ offset) if offset.any() else polytope
+
+
+def with_rows(polytope: Polytope, keep: np.ndarray) -> Polytope:
+    """The set of some of the rows, which need no checking again."""
+    result = Polytope.__new__(Polytope)
+    result.A, result.b = polytope.A[keep], polytope.b[keep]
+    return result
 
 
 def intercepts(A: Array, b: Array) -> Array:

@@ -1,6 +1,6 @@
 """The discrete-time linear-quadratic regulator."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import slycot
@@ -20,9 +20,10 @@ class Regulator(NamedTuple):
     closed: Array  # A + B K
 
 
-def regulator(A: Array, B: Array, Q: Array, R: Array) -> Regulator:
-    """The stabilizing solution, from SLICOT or else from SciPy, checked by its residual."""
-    for solve in (_slicot, linalg.solve_discrete_are) if B.size else (_lyapunov,):
+def regulator(A: Array, B: Array, Q: Array, R: Array, guess: Array | None = None) -> Regulator:
+    """The stabilizing solution, from a `guess`, SLICOT or SciPy: the first that checks out."""
+    solvers: list[Any] = [_slicot, linalg.solve_discrete_are] if B.size else [_lyapunov]
+    for solve in [lambda *_: guess] * (guess is not None) + solvers:
         try:
             P = solve(A, B, Q, R)
             P = (P + P.T) / 2

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._base import tolerances as tol
 from .._base.arrays import Array
-from .._base.polytope import Polytope, shifted
+from .._base.polytope import Polytope, shifted, with_rows
 from .._model.network import Network
 from .._model.subsystem import (
     COUPLINGS,
@@ -104,7 +104,7 @@ def _rows_that_matter(limits: Polytope, matrix: Array) -> Polytope:
     if (involved.sum(axis=1) > 1).any():
         return limits
     keep = (involved & matrix.any(axis=0)).any(axis=1)
-    return limits if keep.all() else Polytope(limits.A[keep], limits.b[keep])
+    return with_rows(limits, keep)
 
 
 def covers(old: LocalData, new: LocalData) -> bool:

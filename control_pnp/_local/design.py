@@ -22,8 +22,8 @@ def design(data: LocalData) -> LocalDesign:
     stairs = staircase(data.A, data.B)
     check_stabilizable(stairs)
     weight = definite(data, settings.Q, "Q")
-    model = scaled(data, weight)
-    Q, R, lqr, level = _normalized(model, weight, settings.R)
+    model, P = scaled(data, weight)
+    Q, R, lqr, level = _normalized(model, weight, settings.R, P)
     shaping = Q, R, lqr
     if settings.tube_Q is not settings.Q or settings.tube_R is not settings.R:
         shaping = _normalized(model, definite(data, settings.tube_Q, "tube_Q"), settings.tube_R)[:3]
@@ -52,11 +52,13 @@ def design(data: LocalData) -> LocalDesign:
     return result
 
 
-def _normalized(model: Scaled, Q: Array, R: Array) -> tuple[Array, Array, Regulator, float]:
+def _normalized(
+    model: Scaled, Q: Array, R: Array, P: Array | None = None
+) -> tuple[Array, Array, Regulator, float]:
     """The weights and their regulator, divided by the level that makes the cost near one."""
     Q, R = model.state_weight(Q), model.input_weight(R)
     first = Q.diagonal().max()
-    lqr = regulator(model.A, model.B, Q / first, R / first)
+    lqr = regulator(model.A, model.B, Q / first, R / first, None if P is None else P / first)
     second = lqr.P.diagonal().max()
     level = first * second
     return Q / level, R / level, lqr._replace(P=lqr.P / second, H=lqr.H / second), level

@@ -58,11 +58,12 @@ def _cost_scale(data: LocalData, Q: Array) -> Array:
     return np.where(seen > 0, scale, fallback)
 
 
-def scaled(data: LocalData, Q: Array) -> Scaled:
+def scaled(data: LocalData, Q: Array) -> tuple[Scaled, Array]:
     """Scale each state by how far it can go before the LQR response meets any limit.
 
     That covers states without limits of their own, and is not misled by a huge bound that
     stands for none. States that never meet a limit get the same LQR cost as the others.
+    The Riccati solution comes along, in the new scale.
     """
     R = data.settings.R
     rough = Scaled(data, _cost_scale(data, Q), 1 / np.sqrt(np.diag(R)))
@@ -79,7 +80,8 @@ def scaled(data: LocalData, Q: Array) -> Scaled:
     effect = np.abs(rough.B / states[:, None]).max(axis=0)
     inputs = np.maximum(np.abs(rough.input_rows).max(axis=0, initial=0.0), effect)
     inputs = 1 / np.where(inputs > 0, inputs, 1 / level)
-    return Scaled(data, rough.state_scale * states, rough.input_scale * inputs)
+    model = Scaled(data, rough.state_scale * states, rough.input_scale * inputs)
+    return model, lqr.P * np.outer(states, states)
 
 
 def _coupling_level(rough: Scaled, root: Array) -> float:

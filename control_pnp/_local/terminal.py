@@ -48,7 +48,7 @@ def maximal_set(closed: Array, K: Array, rows: Array, bounds: Array, *, moves: b
     outputs = rows @ np.vstack([np.eye(n), K])
     facing = opposite(rows / np.linalg.norm(rows, axis=1, keepdims=True))
     lonely = outputs[~facing.any(axis=1)]
-    far = np.pad(np.vstack([lonely, -lonely]) / tol.FAR, [(0, 0), (0, width)])
+    far = np.vstack([lonely, -lonely]) @ np.eye(n, n + width) / tol.FAR
     fresh = np.vstack([np.hstack([outputs, rows * moves]), far])
     limits = np.append(bounds, np.ones(len(far)))
     used = n + width * moves

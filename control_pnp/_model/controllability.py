@@ -26,7 +26,7 @@ def staircase(A: Array, B: Array) -> Staircase:
     for _ in range(n - 1):
         reach = np.maximum(reach, np.abs(motion) @ reach)
     reached, used = reach.any(axis=1), reach.any(axis=0)
-    cut_off = np.linalg.eigvals(A[~reached][:, ~reached])
+    cut_off = _modes(A[~reached][:, ~reached])
     if not reached.any():
         return Staircase(0, cut_off)
     states, inputs = _scales(reach[reached][:, used])
@@ -36,8 +36,12 @@ def staircase(A: Array, B: Array) -> Staircase:
     reduced, _, order, index, *_ = slycot.ab01nd(
         *push.shape, np.array(motion, order="F"), np.array(push, order="F"), tol=tol.RANK
     )
-    hidden = centre + rate * np.linalg.eigvals(reduced[order:, order:])
+    hidden = centre + rate * _modes(reduced[order:, order:])
     return Staircase(int(index), np.append(cut_off, hidden))
+
+
+def _modes(A: Array) -> np.ndarray:
+    return np.linalg.eigvals(A) if A.size else np.zeros(0)
 
 
 def _scales(reach: Array) -> tuple[Array, Array]:

@@ -67,7 +67,7 @@ class _Parcel(list[Any]):
     """A list that travels as one plain pickle: joblib's own handles each small array slowly."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return pickle.loads, (pickle.dumps(list(self)),)
+        return pickle.loads, (pickle.dumps(list(self), protocol=5),)
 
 
 def _design_all(

@@ -103,9 +103,9 @@ def make_pieces(parts: Sequence[Part], size: int, omega: float, form: str) -> Pi
             hulls = [vertex_list(hulls)]
         for hull in hulls:
             if form == "lean" and is_segment(hull):
-                long = np.argmax(np.abs(hull).max(axis=1))
-                ratio = np.abs(hull[1 - long]).max() / np.abs(hull[long]).max()
-                rows.append((hull[[long]], -ratio, known))
+                lengths = np.abs(hull).max(axis=1).tolist()
+                long = lengths.index(max(lengths))
+                rows.append((hull[long : long + 1], -min(lengths) / max(lengths), known))
             else:
                 rows.append((hull[hull.any(axis=1)], 0.0, known))
     points, lower, classes = zip(*rows, strict=True)
@@ -138,19 +138,18 @@ def _simplified(
     used = np.flatnonzero(box.any(axis=0))
     # Pieces of round-off size would ruin the scaling of the design problems.
     box[0] = np.maximum(box[0], omega * tol.OMEGA_SHARE)
-    return kept + [np.outer(box[:, i], np.eye(size)[i]) for i in used]
+    return kept + list(box.T[used, :, None] * np.eye(size)[used, None])
 
 
 def _merged(segments: Sequence[Array]) -> list[Array]:
-    merged: list[tuple[Array, Array]] = []
-    for segment in segments:
-        long = segment[np.argmax(np.abs(segment).max(axis=1))]
-        for direction, extent in merged:
-            along = segment @ direction
-            if np.abs(segment - np.outer(along, direction)).max() <= tol.ROUND_OFF * np.ptp(along):
-                extent += along.max(), along.min()
-                break
-        else:
-            direction = long / np.linalg.norm(long)
-            merged.append((direction, np.sort(segment @ direction)[::-1].copy()))
-    return [np.outer(extent, direction) for direction, extent in merged]
+    """Each group of parallel segments as one."""
+    if not segments:
+        return []
+    ends = np.array(segments)
+    spans = ends[:, 0] - ends[:, 1]
+    directions = spans / np.linalg.norm(spans, axis=1, keepdims=True)
+    cosines = directions @ directions.T
+    apart = np.abs(directions[:, None] - cosines[..., None] * directions).max(axis=2)
+    leaders = np.argmax(apart <= tol.ROUND_OFF, axis=1)  # the first that each is parallel to
+    along = np.sort(np.einsum("sen,sn->se", ends, directions[leaders]))[:, ::-1]
+    return [along[leaders == i].sum(axis=0)[:, None] * directions[i] for i in sorted({*leaders})]

@@ -37,8 +37,10 @@ def cheapest(B: Array, lqr: Regulator, steps: int) -> Steering:
     """
     transitions, gramians = _reachability(B, lqr, steps)
     pull = np.linalg.lstsq(gramians[-1], transitions[steps], rcond=None)[0]
-    corrections = -pull.T @ transitions[steps - 1 :: -1] @ np.linalg.solve(lqr.H, B.T).T
-    return _followed(B, lqr, np.eye(len(B)), corrections)
+    costates = transitions[steps::-1].mT @ pull
+    corrections = -np.linalg.solve(lqr.H, B.T) @ costates[1:]
+    points = transitions - np.concatenate([0 * gramians[:1], gramians]) @ costates
+    return Steering(points.mT, (lqr.K @ points[:-1] + corrections).mT)
 
 
 def certified(B: Array, lqr: Regulator, pieces: Pieces, steering: Steering) -> InvariantSet | None:
@@ -50,7 +52,11 @@ def certified(B: Array, lqr: Regulator, pieces: Pieces, steering: Steering) -> I
     if not (np.isfinite(steering.points).all() and np.isfinite(steering.inputs).all()):
         return None
     corrections = steering.inputs - steering.points[:-1] @ lqr.K.T
-    points, inputs = _followed(B, lqr, pieces.points, corrections)
+    points = np.empty(steering.points.shape)
+    points[0] = pieces.points
+    for step, push in enumerate(corrections @ B.T):
+        points[step + 1] = points[step] @ lqr.closed.T + push
+    inputs = points[:-1] @ lqr.K.T + corrections
     ends = np.maximum.reduceat(np.abs(points[-1]).max(axis=1), pieces.starts)
     alpha = ends.sum() / pieces.omega  # every end fits into that much of the margin
     if alpha > tol.OPTIMALITY:
@@ -63,11 +69,3 @@ def _reachability(B: Array, lqr: Regulator, steps: int) -> tuple[Array, Array]:
     transitions = powers(lqr.closed, steps + 1)
     one_step = B @ np.linalg.solve(lqr.H, B.T)
     return transitions, np.cumsum(transitions[:-1] @ one_step @ transitions[:-1].mT, axis=0)
-
-
-def _followed(B: Array, lqr: Regulator, start: Array, corrections: Array) -> Steering:
-    points = np.empty((len(corrections) + 1, *start.shape))
-    points[0] = start
-    for step, push in enumerate(corrections @ B.T):
-        points[step + 1] = points[step] @ lqr.closed.T + push
-    return Steering(points, points[:-1] @ lqr.K.T + corrections)
