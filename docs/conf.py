@@ -26,7 +26,8 @@ myst_heading_anchors = 3
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
 numpydoc_xref_param_type = True
-# The last three would link to Python's and NumPy's manuals, whose indexes need a network.
+# These would link to Python's and NumPy's manuals, whose indexes need a network.
+PLAIN_TYPES = "array_like bool callable dict float int list ndarray None str tuple"
 numpydoc_xref_aliases = {
     name: f"control.{name}"
     for name in (
@@ -38,7 +39,7 @@ numpydoc_xref_aliases = {
         "StateSpace",
         "TimeResponseData",
     )
-} | {name: f"``{name}``" for name in ("bool", "array_like", "callable")}
+} | {name: f"``{name}``" for name in PLAIN_TYPES.split()}
 sphinx_gallery_conf = {
     "examples_dirs": "../tutorials",
     "gallery_dirs": "tutorials",

@@ -25,7 +25,10 @@ def test_names_are_as_released():
     )
 
 
-def test_every_exported_name_has_an_example():
-    for module in (pnp, pnp.examples):
-        for thing in filter(callable, (getattr(module, name) for name in module.__all__)):
-            assert doctest.DocTestParser().get_examples(thing.__doc__), thing
+def test_every_public_class_and_function_has_an_example():
+    things = [getattr(module, name) for module in (pnp, pnp.examples) for name in module.__all__]
+    things += [
+        getattr(cls, name) for cls in things if isinstance(cls, type) for name in public(cls)
+    ]
+    for thing in filter(callable, things):
+        assert doctest.DocTestParser().get_examples(thing.__doc__), thing

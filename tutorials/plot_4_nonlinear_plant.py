@@ -25,7 +25,8 @@ def furnace(t, x, u, params):
     radiated = 1.2e-8 * (elements**4 - loads**4)
     exchanged = 3.0 * (loads[::-1] - loads)
     lost = 10.0 * (loads - 295) + [0, u[2]]
-    return np.column_stack([(u[:2] - radiated) / 2e3, (radiated + exchanged - lost) / 8e3]).ravel()
+    rates = (u[:2] - radiated) / 2e3, (radiated + exchanged - lost) / 8e3
+    return np.column_stack(rates).ravel()
 
 
 states, inputs = ["Te1", "T1", "Te2", "T2"], ["P1", "P2", "draught"]

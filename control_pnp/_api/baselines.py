@@ -10,7 +10,8 @@ from .._base.arrays import Array
 from .._base.tables import counted
 from .._local.settings import Settings
 from .._model.network import Network
-from .._network.nominal import Centralized, CouplingBlind
+from .._network.blind import CouplingBlind
+from .._network.centralized import Centralized
 from .._network.options import Options, require_sampled
 from .._network.policy import Policy
 from .base import NetworkController
@@ -55,7 +56,14 @@ class _Yardstick(NetworkController):
         plant: Any = None,
         progress: bool | None = None,
     ) -> Response:
-        """Run the closed loop, as `PnPController.simulate` does."""
+        """Run the closed loop, as `PnPController.simulate` does.
+
+        Examples
+        --------
+        >>> plant = pnp.examples.two_trucks().sample(0.1)
+        >>> print(pnp.CentralizedMPC(plant, 10, 1, 25).simulate(1, [0, 0, 1, 0]))
+        Response of centralized MPC: 11 time points, no limit exceeded
+        """
         signals = timepts, initial_state, disturbances, references
         return self._simulate(*signals, plant=plant, progress=progress)
 

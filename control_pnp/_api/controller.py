@@ -104,11 +104,28 @@ class PnPController(Tabulated, NetworkController):
         return self._succeeded_by(replace(self._designs, redesigned=()), distributed=True)
 
     def decentralized(self) -> PnPController:
-        """The same designs, each using its own state alone."""
+        """The same designs, each using its own state alone.
+
+        Examples
+        --------
+        >>> ctrl = pnp.examples.two_trucks().sample(0.1).design(Q=10, R=1, horizon=25)
+        >>> ctrl.distributed().decentralized().is_distributed
+        False
+        """
         return self._succeeded_by(replace(self._designs, redesigned=()), distributed=False)
 
     def reset(self) -> None:
-        """Forget what integral action has learnt from calls so far, also to ``ctrl[name]``."""
+        """Forget what integral action has learnt from calls so far, also to ``ctrl[name]``.
+
+        Examples
+        --------
+        >>> plant = pnp.examples.two_trucks().sample(0.1)
+        >>> ctrl = plant.design(10, 1, 25, track=[0], offset_free=True)
+        >>> first = ctrl(0.01)
+        >>> ctrl.reset()
+        >>> np.array_equal(ctrl(0.01), first)
+        True
+        """
         self._offsets = None
         for name in self:
             self[name].reset()
@@ -342,6 +359,11 @@ class PnPController(Tabulated, NetworkController):
 
         The file is replaced whole or not at all. A nonlinear plant is code, so only its
         linearization is stored; what integral action has learnt is not stored.
+
+        Examples
+        --------
+        >>> ctrl = pnp.examples.two_trucks().sample(0.1).design(Q=10, R=1, horizon=25)
+        >>> ctrl.save("trucks.pnp")
         """
         _storage.write(path, _storage.SavedNetwork(self._designs, self._distributed))
 

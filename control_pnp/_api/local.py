@@ -137,7 +137,14 @@ class TubeMPC(Tabulated, Caller):
         return not self._policy.infeasible(x, d, explain=False)
 
     def reset(self) -> None:
-        """Forget what integral action has learnt from calls so far."""
+        """Forget what integral action has learnt from calls so far.
+
+        Examples
+        --------
+        >>> plant = pnp.examples.two_trucks().sample(0.1)
+        >>> ctrl = plant.design(10, 1, 25, track=[0], offset_free=True)
+        >>> ctrl["truck1"].reset()
+        """
         self._offsets = None
 
     @property
@@ -201,12 +208,27 @@ class TubeMPC(Tabulated, Caller):
         return controller_system(self._policy, name or f"{self.name}_controller", references)
 
     def verify(self) -> Certificate:
-        """Check this design again, like `PnPController.verify`."""
+        """Check this design again, like `PnPController.verify`.
+
+        Examples
+        --------
+        >>> ctrl = pnp.examples.two_trucks().sample(0.1).design(Q=10, R=1, horizon=25)
+        >>> bool(ctrl["truck1"].verify())
+        True
+        """
         law = self._member.law
         return Certificate({self.name: margins(law.design, law.data)})
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write this controller alone to a file that `load` reads."""
+        """Write this controller alone to a file that `load` reads.
+
+        Examples
+        --------
+        >>> ctrl = pnp.examples.two_trucks().sample(0.1).design(Q=10, R=1, horizon=25)
+        >>> ctrl["truck1"].save("truck1.pnp")
+        >>> pnp.load("truck1.pnp").name
+        'truck1'
+        """
         _storage.write(path, self._member)
 
     def plot_phase(

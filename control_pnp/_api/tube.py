@@ -53,18 +53,39 @@ class Tube:
         return {model.limit(row)[0]: float(share) for row, share in enumerate(taken)}
 
     def support(self, direction: Any) -> float:
-        """The greatest value of ``direction @ z`` over the tube."""
+        """The greatest value of ``direction @ z`` over the tube.
+
+        Examples
+        --------
+        >>> ctrl = pnp.examples.two_trucks().sample(0.1).design(Q=10, R=1, horizon=25)
+        >>> round(ctrl["truck1"].tube.support([0, 1]), 2)
+        0.24
+        """
         model = self._law.model
         row = self._read(direction, "direction") * model.state_scale
         return float(self._law.design.tube.support(row[None], np.zeros((0, model.B.shape[1])))[0])
 
     def gauge(self, z: Any) -> float:
-        """The least ``mu`` with `z` in ``mu Z``."""
+        """The least ``mu`` with `z` in ``mu Z``.
+
+        Examples
+        --------
+        >>> ctrl = pnp.examples.two_trucks().sample(0.1).design(Q=10, R=1, horizon=25)
+        >>> ctrl["truck1"].tube.gauge([1, 0]) > 1
+        True
+        """
         with self._law.solving():
             return float(self._law.invariance.decentralized.gauge(self._error(z)))
 
     def feedback(self, z: Any) -> Array:
-        """The invariance law: the input that keeps an error `z` in the tube."""
+        """The invariance law: the input that keeps an error `z` in the tube.
+
+        Examples
+        --------
+        >>> ctrl = pnp.examples.two_trucks().sample(0.1).design(Q=10, R=1, horizon=25)
+        >>> ctrl["truck1"].tube.feedback([0, 0])
+        array([0.])
+        """
         with self._law.solving():
             return self._law.invariance(self._error(z))[1] * self._law.model.input_scale
 

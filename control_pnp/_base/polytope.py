@@ -56,17 +56,35 @@ class Polytope:
         )
 
     def contains(self, x: Any) -> bool:
-        """Whether `x` is in the set, up to round-off."""
+        """Whether `x` is in the set, up to round-off.
+
+        Examples
+        --------
+        >>> pnp.Polytope([[1, 1]], [1]).contains([2, 0])
+        False
+        """
         x = self._vector(x, "x")
         slack = tol.VIOLATION * (np.abs(self.A) @ np.abs(x))
         return bool((self.A @ x <= self.b + slack).all())
 
     def support(self, direction: Any) -> float:
-        """The greatest value of ``direction @ x`` over the set, possibly ``inf``."""
+        """The greatest value of ``direction @ x`` over the set, possibly ``inf``.
+
+        Examples
+        --------
+        >>> pnp.Polytope([[1, 1]], [1]).support([1, 0])
+        inf
+        """
         return float(supports(self, self._vector(direction, "direction")[None])[0])
 
     def vertices(self) -> Array:
-        """The vertices of a bounded set, one in each row."""
+        """The vertices of a bounded set, one in each row.
+
+        Examples
+        --------
+        >>> sorted(pnp.Polytope([[1], [-1]], [2, 1]).vertices().tolist())
+        [[-1.0], [2.0]]
+        """
         points, rays = generators(self)
         if len(rays):
             raise ModelError("The polytope is unbounded, so it has no vertex list. Add limits.")

@@ -190,6 +190,58 @@ def _limit_normal(out: Array, step: int, row: Array, system: Array, n: int, work
 
 
 @_compiled
+def _curvature(M: Array, T: Array, normals: Array, gram: Array, active: int) -> None:
+    """The lower triangle of the dual's Hessian, as far as `y` contributes."""
+    n = len(T)
+    for i in range(n + active):
+        for j in range(i + 1):
+            total = gram[i - n, j - n] if j >= n else 0.0
+            if j < n:
+                for k in range(T.shape[1]):
+                    total += T[j, k] * (T[i, k] if i < n else -normals[i - n, k])
+            M[i, j] = total
+
+
+@_compiled
+def _add_free_weights(M: Array, G: Array, penalty: Array, lower: Array, pull: Array) -> None:
+    for c in range(len(pull)):
+        if lower[c] * penalty[c] <= pull[c] <= penalty[c]:
+            for i in range(len(G)):
+                factor = G[i, c] / penalty[c]
+                for j in range(i + 1):
+                    M[i, j] += factor * G[j, c]
+
+
+@_compiled
+def _find_kinks(
+    kinks: Array, penalty: Array, lower: Array, pull: Array, change: Array, high: float
+) -> int:
+    """Lists for `_line_search` the weights that are off their bounds somewhere along the step."""
+    count = 0
+    for c in range(len(pull)):
+        below, above = lower[c] * penalty[c] - pull[c], penalty[c] - pull[c]
+        reach = high * change[c]
+        if min(reach, 0.0) < above and max(reach, 0.0) > below and reach != 0:
+            inverse = 1.0 / change[c]
+            kinks[count, 0] = min(below * inverse, above * inverse)
+            kinks[count, 1] = max(below * inverse, above * inverse)
+            kinks[count, 2] = change[c] * change[c] / penalty[c]
+            count += 1
+    return count
+
+
+@_compiled
+def _overwrite(normals: Array, held: Array, gram: Array, dropped: int, last: int) -> None:
+    """The last active limit takes the place of a dropped one."""
+    for j in range(normals.shape[1]):
+        normals[dropped, j] = normals[last, j]
+    for j in range(3):
+        held[j, dropped] = held[j, last]
+    for a in range(last):
+        gram[a, dropped] = gram[dropped, a] = gram[last, last if a == dropped else a]
+
+
+@_compiled
 def _project(
     T: Array,
     G: Array,
@@ -253,24 +305,13 @@ def _project(
             return True
 
         # Newton's step, with curvature from the weights that are off their bounds.
-        for i in range(n + active):
-            for j in range(i + 1):
-                total = gram[i - n, j - n] if j >= n else 0.0
-                if j < n:
-                    for k in range(first):
-                        total += T[j, k] * (T[i, k] if i < n else -normals[i - n, k])
-                M[i, j] = total
-        for c in range(q):
-            if lower[c] * penalty[c] <= pull[c] <= penalty[c]:
-                for i in range(n):
-                    factor = G[i, c] / penalty[c]
-                    for j in range(i + 1):
-                        M[i, j] += factor * G[j, c]
+        _curvature(M, T, normals, gram, active)
+        _add_free_weights(M, G, penalty, lower, pull)
         _solve_in_place(M, step, n + active)
 
         # As far along it as the dual rises and the multipliers stay positive.
         _transposed_product(move, T, step)
-        slope, high, blocking = 0.0, 1.0, -1
+        slope, high, blocking = 0.0, 1.0, _ZERO - 1
         for i in range(n + active):
             slope += gradient[i] * step[i]
         for a in range(active):
@@ -279,16 +320,7 @@ def _project(
             if held[0, a] + high * step[n + a] < 0:
                 high, blocking = -held[0, a] / step[n + a], a
         _transposed_product(change, G, step)
-        count = _ZERO
-        for c in range(q):
-            below, above = lower[c] * penalty[c] - pull[c], penalty[c] - pull[c]
-            reach = high * change[c]
-            if min(reach, 0.0) < above and max(reach, 0.0) > below and reach != 0:
-                inverse = 1.0 / change[c]
-                kinks[count, 0] = min(below * inverse, above * inverse)
-                kinks[count, 1] = max(below * inverse, above * inverse)
-                kinks[count, 2] = change[c] * change[c] / penalty[c]
-                count += 1
+        count = _find_kinks(kinks, penalty, lower, pull, change, high)
         length = _line_search(slope, _dot(move, move), high, kinks, count) if slope > 0 else 0.0
         for i in range(n):
             prices[i] += length * step[i]
@@ -299,12 +331,7 @@ def _project(
         may_add = high > 0  # a limit that was just added and dropped has to wait its turn
         if blocking >= 0 and length >= high:
             active -= 1
-            for j in range(size):
-                normals[blocking, j] = normals[active, j]
-            for j in range(3):
-                held[j, blocking] = held[j, active]
-            for a in range(active):
-                gram[a, blocking] = gram[blocking, a] = gram[active, active if a == blocking else a]
+            _overwrite(normals, held, gram, blocking, active)
     return False
 
 

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from .._base import tolerances as tol
-from .._base.arrays import Array, listed
+from .._base.arrays import listed
 from .._base.errors import ModelError
 from .link import Link, with_links
 from .signals import Signals
@@ -19,8 +18,6 @@ from .subsystem import (
     COUPLINGS,
     DISTURBANCES,
     INPUTS,
-    LIMITS,
-    MATRICES,
     STATES,
     Subsystem,
     is_measured,
@@ -112,22 +109,6 @@ class Network:
 
     def select(self, groups: Mapping[str, Any]) -> Signals:
         return Signals(list(self.owners), groups)
-
-    def matrices(self, *, unsampled: bool = False) -> tuple[sparse.csr_array, ...]:
-        """The network's sparse ``A``, ``B`` and ``E``."""
-        parts = self.linked if unsampled else self.parts
-        states = self.signals[STATES]
-        return tuple(
-            assemble(
-                (
-                    (states.of[name], signals.of[other], block)
-                    for name, part in parts.items()
-                    for other, block in [(name, getattr(part, own)), *getattr(part, kind).items()]
-                ),
-                (len(states), len(signals)),
-            )
-            for signals, own, kind in zip(self.signals, MATRICES, COUPLINGS, strict=True)
-        )
 
     def sampled(self, dt: float) -> Network:
         if self.given_dt == 0:
@@ -244,40 +225,6 @@ def build(
     network, _ = Network().plugged(parts, links)
     owners = network.owners if order is None else {k: network.owners[k] for k in order}
     return replace(network, owners=owners, nonlinear=nonlinear)
-
-
-def assemble(blocks: Iterable[tuple[Any, Any, Any]], shape: tuple[int, int]) -> sparse.csr_array:
-    """A sparse matrix from dense blocks, each with the indices of its rows and columns."""
-    rows, columns, values = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0)]
-    for at_rows, at_columns, block in blocks:
-        i, j = np.nonzero(block)
-        rows.append(at_rows[i])
-        columns.append(at_columns[j])
-        values.append(block[i, j])
-    places = np.concatenate(rows), np.concatenate(columns)
-    return sparse.csr_array((np.concatenate(values), places), shape=shape)
-
-
-class LimitRows(NamedTuple):
-    """``A @ signals <= b`` in absolute units, and each row's subsystem and place there."""
-
-    A: sparse.csr_array
-    b: Array
-    origins: list[tuple[str, int]]
-
-
-def limit_rows(network: Network, kind: int) -> LimitRows:
-    signals = network.signals[kind]
-    blocks, bounds = [], []
-    origins: list[tuple[str, int]] = []
-    for name, part in network.parts.items():
-        limits = getattr(part, LIMITS[kind])
-        blocks.append((len(origins) + np.arange(len(limits.b)), signals.of[name], limits.A))
-        bounds.append(limits.b)
-        origins += [(name, row) for row in range(len(limits.b))]
-    return LimitRows(
-        assemble(blocks, (len(origins), len(signals))), np.concatenate(bounds), origins
-    )
 
 
 def _admit(part: Subsystem, given: dict[str, Subsystem], owners: dict[str, str]) -> None:

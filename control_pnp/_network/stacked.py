@@ -12,7 +12,8 @@ from .._base import tolerances as tol
 from .._base.arrays import Array
 from .._base.polytope import intercepts
 from .._local.settings import Settings
-from .._model.network import Network, assemble, limit_rows
+from .._model.assembly import assemble, limit_rows, matrices
+from .._model.network import Network
 from .._model.subsystem import DISTURBANCES, INPUTS, STATES
 from .policy import network_ports
 
@@ -46,7 +47,7 @@ class Stacked:
         self.scale = np.where(root > 0, level / np.where(root > 0, root, 1.0), unweighted)
         self.level = level**2
         into, out_of = sparse.diags_array(self.scale), sparse.diags_array(1 / self.scale[:n])
-        A, B, E = network.matrices()
+        A, B, E = matrices(network)
         self.dynamics = out_of @ sparse.hstack([A, B]) @ into
         self.E = out_of @ E[:, network.signals[DISTURBANCES].find(ports.measured.labels)]
         self.cost = into @ cost @ into / self.level

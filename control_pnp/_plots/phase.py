@@ -56,20 +56,9 @@ def plot_phase(
     lines += panel.plot(
         *decision.target[pair], "+", color="tab:green", markersize=9, label="target"
     )
-    # An axis along which the sets are unbounded is framed by the paths and the tube instead.
     drawn = (np.vstack([nominal, *([] if true is None else [true[pair].T])]) - centre) / scale
-    around = [3 * outlines["tube"] + steady[pair], 1.5 * drawn]
-    for axis, setter in enumerate((panel.set_xlim, panel.set_ylim)):
-        ends = [np.array([o[:, axis].min(), o[:, axis].max()]) for o in outlines.values()]
-        bounded = [end[np.abs(end) < 0.9 * _FAR] for end in ends]
-        sets = np.concatenate(bounded)
-        values = np.concatenate([sets, drawn[:, axis]])
-        if (np.abs(ends[-1]) >= 0.9 * _FAR).any():
-            values = np.concatenate([values, *(points[:, axis] for points in around)])
-        margin = 0.06 * np.ptp(values)
-        setter(
-            np.array([values.min() - margin, values.max() + margin]) * scale[axis] + centre[axis]
-        )
+    view = _view(outlines, drawn, steady[pair]) * scale + centre
+    panel.set(xlim=view[:, 0], ylim=view[:, 1])
     projected = ", projected" * (len(model.A) > 2)
     panel.set(
         xlabel=group.labels[pair[0]], ylabel=group.labels[pair[1]], title=law.data.name + projected
@@ -77,6 +66,17 @@ def plot_phase(
     outside = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "frameon": False}
     legend = panel.legend(fontsize="small", **(outside if ax is None else {}))
     return control_plot(axes, {(0, 0): lines}, legend)
+
+
+def _view(outlines: dict[str, Array], paths: Array, target: Array) -> Array:
+    """The corners of the frame. Where the sets are unbounded, the paths and the tube set it."""
+    ends = np.array([[outline.min(axis=0), outline.max(axis=0)] for outline in outlines.values()])
+    ends[np.abs(ends) >= 0.9 * _FAR] = np.nan
+    around = np.vstack([3 * outlines["tube"] + target, 1.5 * paths])
+    around[:, ~np.isnan(ends[-1]).any(axis=0)] = np.nan
+    points = np.vstack([*ends, paths, around])
+    low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
+    return np.array([low, high]) + 0.06 * np.outer([-1, 1], high - low)
 
 
 def _pair(law: LocalLaw, states: Any) -> list[int]:

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from .._base.arrays import Array, listed
 from .._base.errors import ModelError, PnPError, PnPWarning
+from .._model.assembly import matrices
 from .._model.network import Network
 from .._model.subsystem import STATES
 from .._network.policy import Outcome, Policy
@@ -24,7 +25,7 @@ def signal_name(label: str) -> str:
 
 
 def statespace(network: Network, name: str | None) -> ct.StateSpace:
-    A, B, E = (matrix.toarray() for matrix in network.matrices())
+    A, B, E = (matrix.toarray() for matrix in matrices(network))
     B = np.hstack([B, E])[:, network.driving_order]
     if B.shape == (1, 0):
         raise ModelError("python-control has no StateSpace with one state and no input.")
@@ -33,7 +34,7 @@ def statespace(network: Network, name: str | None) -> ct.StateSpace:
 
 
 def plant_system(network: Network, name: str | None) -> ct.NonlinearIOSystem:
-    A, B, E = network.matrices()
+    A, B, E = matrices(network)
     states, inputs, disturbances = network.signals
     x0, w0 = states.operating, np.append(inputs.operating, disturbances.operating)
     driving, order = sparse.hstack([B, E], format="csr"), np.argsort(network.driving_order)

@@ -13,6 +13,7 @@ from scipy.sparse.linalg import expm_multiply
 from .._base import tolerances as tol
 from .._base.arrays import Array, Indices, listed
 from .._base.errors import ModelError, PnPWarning, SolverError
+from .._model.assembly import matrices
 from .._model.linearize import is_linear, linear_model
 from .._model.network import Network
 from .._model.subsystem import DISTURBANCES, INPUTS, STATES, as_time_base, hold
@@ -36,7 +37,7 @@ def true_plant(network: Network, plant: Any, step: float, scale: Callable[[], Ar
                 stacklevel=5,
             )
     if plant is None:
-        A, B, E = network.matrices(unsampled=True)
+        A, B, E = matrices(network, unsampled=True)
         _check_step(network.given_dt, network.dt, step)
         return _linear(network, A, sparse.hstack([B, E]), network.given_dt, step, scale)
     if not isinstance(plant, ct.NonlinearIOSystem):

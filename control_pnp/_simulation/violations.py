@@ -7,7 +7,8 @@ import numpy as np
 from .._base import tolerances as tol
 from .._base.arrays import Array
 from .._base.polytope import describe, unit
-from .._model.network import Network, limit_rows
+from .._model.assembly import limit_rows
+from .._model.network import Network
 from .._model.subsystem import LIMITS, labels
 
 

@@ -184,7 +184,7 @@ def _finished(
         steerings.insert(0, program.shaped(problem.Q, problem.R, problem.lqr.P, room))
     elif problem.objective == "report" and (solution := program.least_alpha(room)):
         steerings.insert(0, solution.steering)
-    for steering in steerings:
+    for steering in steerings:  # the smallest tube stands in if the other solve went wrong
         tube = certified(problem.B, problem.lqr, pieces, steering)
         if tube and _fits(problem, tube, min(allowed, cap * (1 + tol.STALL))):
             return tube

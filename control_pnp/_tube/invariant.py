@@ -1,6 +1,6 @@
 """The tube's section ``Z``, held implicitly (the report's Section 3.1)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -45,11 +45,6 @@ class InvariantSet:
 
     def support(self, state_rows: Array, input_rows: Array) -> Array:
         return self.reach(state_rows, input_rows).sum(axis=0)
-
-    def rescaled(self, states: Array, inputs: Array) -> "InvariantSet":
-        """The same set with each state and input multiplied by a factor."""
-        pieces = replace(self.pieces, points=self.pieces.points * states)
-        return InvariantSet(pieces, self.points * states, self.inputs * inputs, self.alpha)
 
     def columns(self) -> Columns:
         """The report's weights ``beta``, without those whose point has reached the origin."""

@@ -1,4 +1,4 @@
-"""Ordinary MPC of a whole network, and of each subsystem as if it stood alone."""
+"""Ordinary MPC of a whole network."""
 
 import threading
 from collections.abc import Collection, Mapping
@@ -15,9 +15,8 @@ from .._base.qp import QuadraticProgram
 from .._base.riccati import regulator
 from .._local.settings import Settings
 from .._local.terminal import maximal_set
-from .._model.network import Network, build
-from .._model.subsystem import COUPLINGS, replaced
-from .policy import Outcome, network_ports
+from .._model.network import Network
+from .policy import Outcome
 from .stacked import Stacked
 
 
@@ -186,50 +185,3 @@ def _common(settings: Mapping[str, Settings], key: str) -> Any:
     if any(value != values[0] for value in values):
         raise ModelError(f"One problem has one {key}. Give the same for all subsystems.")
     return values[0]
-
-
-class CouplingBlind:
-    """The report's counter-example: each subsystem runs ordinary MPC on its own model."""
-
-    has_memory = False
-
-    def __init__(self, network: Network, settings: Mapping[str, Settings]) -> None:
-        self.ports = network_ports(network, settings)
-        alone: dict[str, Any] = {kind: {} for kind in COUPLINGS}
-        self._locals = {
-            name: Centralized(build([replaced(part, **alone)]), {name: settings[name]})
-            for name, part in network.parts.items()
-        }
-
-    def step(
-        self,
-        x: Array,
-        d: Array,
-        r: Array,
-        offsets: Array,
-        *,
-        deaf: Collection[str] = (),
-        trial: bool = False,
-    ) -> Outcome:
-        ports = self.ports
-        outcome = Outcome(np.empty(len(ports.inputs)), offsets, [], [])
-        reasons: dict[str, str] = {}
-        for name, local in self._locals.items():
-            own_r = r[ports.references.find(local.ports.references.labels)]
-            try:
-                own = local.step(
-                    x[ports.states.of[name]],
-                    d[ports.measured.of[name]],
-                    own_r,
-                    offsets,
-                    trial=trial,
-                )
-            except InfeasibleError as error:
-                reasons |= error.reasons
-                continue
-            outcome.input[ports.inputs.of[name]] = own.input
-            outcome.recovered.extend(own.recovered)
-            outcome.unreachable.extend(own.unreachable)
-        if reasons:
-            raise InfeasibleError(reasons)
-        return outcome
