@@ -83,6 +83,7 @@ def test_simulate_hands_over_the_run_so_far():
     response = pickle.loads(pickle.dumps(caught.value)).response
     assert_allclose(response.states[0], [0, 0, 0, 0, 2])
     assert not response.success
+    assert "at t = 4" in str(caught.value)
     assert [v.limit for v in response.violations] == ["s_x0 <= 1", "s_d0 <= 0.1"]
 
 

@@ -71,6 +71,12 @@ def test_one_subsystem_takes_limits_in_its_own_order():
     assert_allclose(extent(plant["all"].state_limits)[1], [1, 2, 3, 4])
 
 
+def test_a_label_sets_one_signals_range():
+    plant = PLANT.constrain((-1, 1)).constrain({"v2": (None, 2), "p2": (-1, 4), "p1": (-3, 3)})
+    assert_allclose(extent(plant["b"].state_limits), [LOW, HIGH])
+    assert_allclose(extent(plant["a"].state_limits), [[-3, -1], [3, 1]])
+
+
 def test_constrain_replaces_only_what_it_names():
     plant = PLANT.constrain((-1, 1), (-2, 2)).constrain(states={"a": (-3, 3)})
     assert_allclose(extent(plant["a"].state_limits), [[-3, -3], [3, 3]])

@@ -42,8 +42,18 @@ def test_overlays(ctrl):
     again = runs["told"].plot("truck1", plot_inputs=False, ax=cplt.axes, lw=3, label="third")
     assert again.figure is cplt.figure
     assert (again.lines[0, 0][0].get_color(), again.lines[0, 0][0].get_linewidth()) == ("C2", 3)
+    twins = pnp.plot_responses([runs["alone"]] * 2)
+    assert len({line.get_label() for line in twins.lines[0, 0]}) == 2
+    for theirs in ({"plot_inputs": "overlay"}, {"overlay_signals": True}):
+        with pytest.raises(pnp.ModelError, match="time_response_plot"):
+            runs["told"].plot(**theirs)
     with pytest.raises(pnp.ModelError, match="no 'truck3'"):
         runs["told"].plot("truck3")
+
+
+def test_disturbances_are_shown_when_named(power):
+    cplt = power[1].simulate(5, 0, 0.1).plot(signals=["omega1", "PL1"])
+    assert set(cplt.lines[1, 0][0].get_ydata()) == {0.1}
 
 
 def test_many_subsystems_share_panels():

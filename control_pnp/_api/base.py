@@ -9,14 +9,14 @@ import control as ct
 import numpy as np
 
 from .._base.arrays import Array
-from .._base.errors import ModelError
+from .._base.errors import InfeasibleError, ModelError
 from .._local.settings import Settings
 from .._model.network import Network
 from .._network.policy import Policy
 from .._network.stacked import Stacked
 from .._simulation.cost import average_cost
 from .._simulation.iosystem import controller_system, warn_recovered
-from .._simulation.run import Loop, Switch, simulate
+from .._simulation.run import Loop, Run, Switch, simulate
 from .response import Response
 
 if TYPE_CHECKING:
@@ -179,10 +179,26 @@ class NetworkController(Caller):
             warn_recovered(list(run.recovered), stacklevel=3)
         if failure:
             failure.response = response
-            failure.add_note(f"At t = {run.time[-1]:g}. The run so far is in .response.")
+            when = f"That was at t = {run.time[-1]:g}, and the run so far is in .response."
+            if isinstance(failure, InfeasibleError):
+                failure._context = f"{when} {_cause(run)}".rstrip()
+            else:
+                failure.add_note(when)
             raise failure
         return response
 
     @property
     def _title(self) -> str:
         raise NotImplementedError
+
+
+def _cause(run: Run) -> str:
+    if run.time[-1] in run.switch_times:
+        return "The switch then was not safe; can_switch_to tells beforehand."
+    if len(run.time) == 1:
+        return ""
+    return (
+        "The start was feasible, so the plant differs from the model, or a disturbance was larger "
+        "than allowed for. Cover that with a bounded disturbance, or design with "
+        "on_infeasible='recover' to go on."
+    )

@@ -19,7 +19,7 @@ from .plant import PnPDecomposition
 from .response import Response
 
 
-class _Yardstick(NetworkController):
+class Baseline(NetworkController):
     _make: Callable[[Network, Mapping[str, Settings]], Policy]
 
     def __init__(
@@ -76,7 +76,7 @@ class _Yardstick(NetworkController):
         return self._make(self._network, self._settings)
 
 
-class CentralizedMPC(_Yardstick):
+class CentralizedMPC(Baseline):
     """Ordinary MPC of the whole network, as one sparse problem.
 
     It is called, simulated and wired like a `PnPController`. It has no tube, so it ignores
@@ -101,7 +101,7 @@ class CentralizedMPC(_Yardstick):
     _make, _title = Centralized, "centralized MPC"
 
 
-class CouplingBlindMPC(_Yardstick):
+class CouplingBlindMPC(Baseline):
     """Ordinary MPC of each subsystem, ignoring its couplings. It guarantees nothing.
 
     This is the report's counter-example. It is called, simulated and wired like a

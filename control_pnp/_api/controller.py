@@ -258,7 +258,10 @@ class PnPController(Tabulated, NetworkController):
     def unplug(self, name: str | Link | tuple[str, str], *, retune: bool = False) -> PnPController:
         """A controller for the plant without a subsystem, or without a link.
 
-        Nothing is designed again unless a removed link was part of someone's own dynamics.
+        Nothing is designed again unless a removed link was part of someone's own dynamics. A plant
+        split from a python-control system has no links, so its ``A_ii`` stay as they are: as if
+        the subsystem were frozen at its operating point. If a line or a spring should go with it,
+        split the new system and call `reconfigure`.
 
         Parameters
         ----------

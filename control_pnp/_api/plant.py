@@ -155,7 +155,8 @@ class PnPDecomposition(Tabulated, Plant):
         ----------
         states, inputs, disturbances : set or dict, optional
             One set for each subsystem alike, one over the network's signals, or a dict by
-            subsystem name. A set is ``(lower, upper)``, where scalars broadcast and ``inf`` or
+            subsystem name. A signal's label as a key sets that signal's ``(lower, upper)`` alone.
+            A set is ``(lower, upper)``, where scalars broadcast and ``inf`` or
             None means no limit; a `Polytope`; a linear constraint from `control.optimal` or
             `scipy.optimize`; or a list of these. A disturbance with limits is unmeasured and
             goes into the tube. One without is measured, and is fed to the controller.
@@ -195,7 +196,7 @@ class PnPDecomposition(Tabulated, Plant):
         return statespace(self._network, name)
 
     def iosystem(self, name: str | None = None) -> ct.NonlinearIOSystem:
-        """The network as a block in absolute units, with the signals of `to_statespace`.
+        """The linear model of `to_statespace`, as a block in absolute units.
 
         Examples
         --------
@@ -339,7 +340,9 @@ class PnPDecomposition(Tabulated, Plant):
         --------
         >>> cplt = pnp.examples.power_network(2).plot_graph()
         """
-        names = failed.subsystems if isinstance(failed, DesignError) else as_list(failed)
+        names = (
+            getattr(failed, "subsystems", []) if isinstance(failed, Exception) else as_list(failed)
+        )
         return plot_graph(self._network, {"design failed": names}, positions, ax)
 
     def _table(self) -> Table:

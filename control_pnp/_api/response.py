@@ -138,7 +138,8 @@ def plot_responses(
     subsystems : list of str, optional
         Those to show. All by default.
     signals : list of str, optional
-        The labels of the states and inputs to show. All by default.
+        The labels of the states, inputs and disturbances to show. By default, all states and
+        inputs.
     plot_inputs : bool
         Whether to show inputs.
     ax : array of matplotlib.axes.Axes, optional

@@ -48,6 +48,7 @@ class _SubsystemsError(PnPError):
     """An error with one reason for each subsystem at fault."""
 
     _headline = ""
+    _context = ""
 
     def __init__(self, reasons: Mapping[str, str]) -> None:
         super().__init__(dict(reasons))
@@ -59,7 +60,7 @@ class _SubsystemsError(PnPError):
         lines = [self._headline, *(f"- {name!r}: {self.reasons[name]}" for name in shown)]
         if rest:
             lines.append(f"- also {', '.join(map(repr, rest))}; see .reasons.")
-        return "\n".join(lines)
+        return "\n".join([*lines, self._context]).rstrip()
 
 
 class DesignError(_SubsystemsError):

@@ -103,7 +103,7 @@ def shifted(polytope: Polytope, offset: Array) -> Polytope:
     return Polytope(polytope.A, polytope.b + polytope.A @ offset) if offset.any() else polytope
 
 
-def with_rows(polytope: Polytope, keep: np.ndarray) -> Polytope:
+def with_rows(polytope: Polytope, keep: Any) -> Polytope:
     """The set of some of the rows, which need no checking again."""
     result = Polytope.__new__(Polytope)
     result.A, result.b = polytope.A[keep], polytope.b[keep]

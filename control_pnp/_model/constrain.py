@@ -9,7 +9,8 @@ from scipy import sparse
 
 from .._base.arrays import as_array, listed
 from .._base.errors import ModelError
-from .limits import Rule, constraints, own_columns, ranges, width
+from .._base.polytope import Polytope, with_rows
+from .limits import Rule, as_polytope, constraints, own_columns, ranges, width
 from .network import Network
 from .subsystem import KINDS, LIMITS, STATES, labels, read_limits
 
@@ -28,7 +29,19 @@ def _by_subsystem(network: Network, value: Any, kind: int) -> dict[str, Any]:
     what = f"constrain({KINDS[kind]}=)"
     takers = [name for name, part in network.parts.items() if labels(part, kind)]
     if isinstance(value, Mapping):
-        named = {network.known(name, what): own for name, own in value.items()}
+        signals = network.signals[kind]
+        by_label = [key for key in value if key in signals.position and key not in network.parts]
+        named = {network.known(key, what): own for key, own in value.items() if key not in by_label}
+        for label in by_label:
+            part = network[signals.owners[label]]
+            limits = (
+                read_limits(part, named[part.name], kind)
+                if part.name in named
+                else getattr(part, LIMITS[kind])
+            )
+            named[part.name] = _with_range(
+                limits, labels(part, kind).index(label), label, value[label], what
+            )
         for name, own in named.items():
             if own is not None and not labels(network[name], kind):
                 raise ModelError(f"{what}: {name!r} has no {KINDS[kind]}. Leave it out.")
@@ -46,6 +59,13 @@ def _by_subsystem(network: Network, value: Any, kind: int) -> dict[str, Any]:
         for name, own in shares.items():
             sets[name].append(own)
     return sets
+
+
+def _with_range(limits: Polytope, place: int, label: str, value: Any, what: str) -> list[Any]:
+    """`limits`, with the bounds on one signal replaced."""
+    axis = np.eye(limits.A.shape[1])[[place]]
+    own = as_polytope((None, None) if value is None else value, [label], what)
+    return [with_rows(limits, (limits.A * (1 - axis)).any(axis=1)), Polytope(own.A @ axis, own.b)]
 
 
 def _split(network: Network, rule: Rule, kind: int, what: str) -> dict[str, Rule]:

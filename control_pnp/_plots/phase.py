@@ -42,22 +42,29 @@ def plot_phase(
         if name in outlines:
             panel.add_patch(Polygon(outlines[name] * scale + centre, label=name, **look))
     nominal = decision.states[:, pair] if show_plan else decision.target[None, pair]
-    for step, point in enumerate(nominal):
+    for step, point in enumerate(dict.fromkeys(map(tuple, nominal))):
         look = {"facecolor": "0.6", "edgecolor": "0.25", "alpha": 0.4, "linewidth": 0.6}
         panel.add_patch(
             Polygon(outlines["tube"] * scale + point, label="_" * step + "tube", **look)
         )
+    first = "" if true is None else ", at the start"
     if show_plan:
         lines += panel.plot(
-            *nominal.T, ".-", color="black", linewidth=0.8, markersize=3, label="nominal path"
+            *nominal.T,
+            ".-",
+            color="black",
+            linewidth=0.8,
+            markersize=3,
+            label="nominal path" + first,
         )
     if true is not None:
         lines += panel.plot(*true[pair], ".-", color="tab:blue", markersize=4, label="true path")
     lines += panel.plot(
-        *decision.target[pair], "+", color="tab:green", markersize=9, label="target"
+        *decision.target[pair], "+", color="black", markersize=11, label="target" + first
     )
     drawn = (np.vstack([nominal, *([] if true is None else [true[pair].T])]) - centre) / scale
     view = _view(outlines, drawn, steady[pair]) * scale + centre
+    panel.ticklabel_format(useOffset=False)
     panel.set(xlim=view[:, 0], ylim=view[:, 1])
     projected = ", projected" * (len(model.A) > 2)
     panel.set(
@@ -69,10 +76,13 @@ def plot_phase(
 
 
 def _view(outlines: dict[str, Array], paths: Array, target: Array) -> Array:
-    """The corners of the frame. Where the sets are unbounded, the paths and the tube set it."""
+    """The corners of the frame. Where the sets dwarf them, the paths and the tube set it."""
     ends = np.array([[outline.min(axis=0), outline.max(axis=0)] for outline in outlines.values()])
-    ends[np.abs(ends) >= 0.9 * _FAR] = np.nan
     around = np.vstack([3 * outlines["tube"] + target, 1.5 * paths])
+    limits = outlines.get("limits", np.full((1, 2), _FAR))
+    limited = np.abs(limits).max(axis=0) < 0.9 * _FAR
+    reach = np.minimum(0.9 * _FAR, np.where(limited, np.inf, 4 * np.abs(around).max(axis=0)))
+    ends[np.abs(ends) >= reach] = np.nan
     around[:, ~np.isnan(ends[-1]).any(axis=0)] = np.nan
     points = np.vstack([*ends, paths, around])
     low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)

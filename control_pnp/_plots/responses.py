@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 
 from .._base.arrays import Array, listed
 from .._base.errors import ModelError
-from .._model.subsystem import INPUTS, LIMITS, STATES, Subsystem, labels
+from .._model.subsystem import DISTURBANCES, INPUTS, LIMITS, STATES, Subsystem, labels
 from .._simulation.run import Run
 from .common import LIMIT, axes_grid, control_plot
 
@@ -21,7 +21,8 @@ _NEAR = 2.0  # a limit further off than this many times a signal's swing would f
 _REFERENCE = {"color": "black", "linestyle": ":", "linewidth": 1.2, "drawstyle": "steps-post"}
 _RECOVERY = {"color": "tab:red", "marker": "x", "linestyle": "", "markersize": 5}
 _SWITCH = {"color": "0.5", "linestyle": "-.", "linewidth": 0.8}
-_DASHES = ("-", "--", "-.", ":")
+_COLOURS = ("C0", "C1", "C2", "C4", "C5", "C6", "C7", "C8", "C9")  # red is for limits
+_DASHES = ("-", "--", "-.")
 
 
 class _Signal(NamedTuple):
@@ -49,14 +50,16 @@ def plot_runs(
     axes = axes_grid(ax, (rows, columns), size, sharex=True)
     # Plots onto the axes of an earlier one go on with its colours.
     earlier = [line for line in axes[next(iter(cells))].lines if line.get_gid() == "response"]
+    looks = _looks([label for label, _ in runs], [line.get_label() for line in earlier], style)
     lines: dict[tuple[int, int], list[Any]] = {}
     for place, own in cells.items():
-        panel, lines[place] = axes[place], []
-        for number, (label, run) in enumerate(runs, start=len(earlier)):
-            look = {"color": f"C{number}", "linestyle": _DASHES[number % 4], "label": label}
-            lines[place].append(_draw(panel, run, own, look | normalize_kwargs(style, Line2D)))
+        panel = axes[place]
+        lines[place] = [
+            _draw(panel, run, own, look) for (_, run), look in zip(runs, looks, strict=True)
+        ]
         _draw_limits(panel, own)
         panel.set_ylabel(_common_label(own))
+        panel.ticklabel_format(axis="y", useOffset=False)
         panel.grid(alpha=0.3)
     for column in range(columns):
         names = {s.part.name for (_, j), shown in cells.items() if j == column for s in shown}
@@ -71,13 +74,37 @@ def plot_runs(
     return control_plot(axes, lines, _legend(axes, own_figure=ax is None))
 
 
+def _looks(names: list[str], taken: list[str], style: dict[str, Any]) -> list[dict[str, Any]]:
+    """A colour, a dash and a label of its own for each run."""
+    if unknown := [key for key in style if not hasattr(Line2D, f"set_{key}")]:
+        raise ModelError(
+            f"{listed(unknown)} is no line property. For python-control's own layouts, pass the "
+            "response to ct.time_response_plot."
+        )
+    looks = []
+    for number, name in enumerate(names, start=len(taken)):
+        look = {
+            "color": _COLOURS[number % len(_COLOURS)],
+            "linestyle": _DASHES[number % len(_DASHES)],
+        }
+        look |= {"label": name} | normalize_kwargs(style, Line2D)
+        if look["label"] in taken:
+            look["label"] += f" ({number + 1})"
+        taken = [*taken, look["label"]]
+        looks.append(look)
+    return looks
+
+
 def _cells(
     runs: Sequence[Run], subsystems: list[Any], signals: list[str], plot_inputs: bool
 ) -> dict[tuple[int, int], list[_Signal]]:
-    """What goes into each (row, column): states above, inputs below."""
+    """What goes into each (row, column): states above, inputs and named disturbances below."""
     parts = {name: part for run in runs for name, part in run.parts.items()}
     known = {label for part in parts.values() for label in part.state_labels + part.input_labels}
-    for given, choices in ((map(str, subsystems), parts), (signals, known)):
+    drivers = {label for part in parts.values() for label in part.disturbance_labels}
+    if not isinstance(plot_inputs, bool | np.bool_):
+        raise ModelError("plot_inputs is True or False. For overlays, use ct.time_response_plot.")
+    for given, choices in ((map(str, subsystems), parts), (signals, known | drivers)):
         if unknown := [item for item in given if item not in choices]:
             raise ModelError(
                 f"The response has no {listed(unknown)}. Use {listed(sorted(choices))}."
@@ -90,31 +117,35 @@ def _cells(
                 for i, label in enumerate(labels(parts[name], kind))
                 if label in wanted
             ]
-            for kind in (STATES, INPUTS)
+            for kind in (STATES, INPUTS, DISTURBANCES)
         ]
-        if every[0] or (every[1] and plot_inputs):
-            shown.append((every[0], every[1] * plot_inputs))
+        below = every[INPUTS] * bool(plot_inputs) + every[DISTURBANCES]
+        if every[STATES] or below:
+            shown.append((every[STATES], below))
     if not shown:
         raise ModelError("Those subsystems and signals leave nothing to plot. Choose others.")
     top = max(len(states) for states, _ in shown)
     cells = defaultdict(list)
     for column, (states, inputs) in enumerate(shown):
         for row, signal in [*enumerate(states), *enumerate(inputs, start=top)]:
-            cells[row, column * (len(shown) <= _MOST_COLUMNS)].append(signal)
-    return dict(cells)
+            crowded = len(shown) > _MOST_COLUMNS
+            cells[(signal.kind, row, 0) if crowded else (0, row, column)].append(signal)
+    rows = sorted({key[:2] for key in cells})
+    return {(rows.index(key[:2]), key[2]): own for key, own in cells.items()}
 
 
 def _draw(panel: Any, run: Run, signals: Sequence[_Signal], look: dict[str, Any]) -> Any:
     """All of a panel's signals as one line with gaps, which stays quick for a thousand."""
-    trace = run.inputs if signals[0].kind == INPUTS else run.states
+    trace = (run.states, run.inputs, run.disturbances)[signals[0].kind]
     signals = [signal for signal in signals if signal.label in trace.signals.position]
     values = trace.values[trace.signals.find([signal.label for signal in signals])]
     crowd = {"linewidth": 0.5, "alpha": 0.7} if len(signals) > 1 else {}
-    steps = {"drawstyle": "steps-post"} if trace is run.inputs else {}
+    steps = {"drawstyle": "steps-post"} if trace is not run.states else {}
     (line,) = panel.plot(*_joined(run.time, values), gid="response", **crowd | steps | look)
     tracked = [s.label for s in signals if s.label in run.references.signals.position]
     if tracked:
         references = run.references.values[run.references.signals.find(tracked)]
+        references = references + 0 * trace.values[trace.signals.find(tracked)]  # NaN if unplugged
         panel.plot(
             *_joined(run.time, np.unique(references, axis=0)), label="reference", **_REFERENCE
         )

@@ -31,8 +31,8 @@ def true_plant(network: Network, plant: Any, step: float, scale: Callable[[], Ar
         plant = network.nonlinear.system
         if plant is None:
             warnings.warn(
-                "The nonlinear plant was left behind when the design was saved, pickled or "
-                "plugged into, so this runs on its linearization. Pass plant= to run on it.",
+                "This runs on the linearization. The nonlinear plant is not saved or pickled (pass "
+                "plant=), and does not follow plug_in or unplug (reconfigure with the new system).",
                 PnPWarning,
                 stacklevel=5,
             )
