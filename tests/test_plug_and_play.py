@@ -89,6 +89,11 @@ def test_a_link_that_moves_the_equilibrium_warns():
         plant.unplug("c")
 
 
+def test_successors_without_a_newcomer_are_refused_not_dropped(chain):
+    with pytest.raises(pnp.ModelError, match="goes with one subsystem"):
+        chain.plug_in(pnp.Link("a", "c", (0.1, 0.1)), successors={"b": 0.1})
+
+
 def test_reconfigure_finds_what_changed(chain):
     plant = chain.plant
     assert chain.reconfigure(plant).redesigned == []

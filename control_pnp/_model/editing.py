@@ -47,10 +47,10 @@ def plugged(
         raise ModelError("There is nothing to plug in. Give a pnp.Subsystem, links=, or both.")
     present = {*network.parts, *(getattr(part, "name", None) for part in new)}
     own_links = bool(links)
+    stated = _read_successors(network, new, successors)
     onto: dict[str, Subsystem] = {}
     for i, part in enumerate(new):
-        effects = _read_successors(network, new, successors)
-        socket = getattr(part, "_socket", None)
+        effects, socket = stated, getattr(part, "_socket", None)
         # Its matrices include its links and its sampling, so it goes back as it was given.
         if socket and socket.given.dt == network.given_dt:
             new[i] = _keeping(socket.given, present)
