@@ -39,15 +39,13 @@ class QuadraticProgram:
         if self._daqp is not None and self._daqp.update(A=A) < 0:
             self._daqp = None
 
-    def solve(
-        self, lower: Array, upper: Array, f: Array | None = None, *, insist: bool = True
-    ) -> Array | None:
-        """The minimizer, or None if no point meets the constraints.
+    def solve(self, lower: Array, upper: Array, *, insist: bool = True) -> Array | None:
+        """The minimizer for ``f = 0``, or None if no point meets the constraints.
 
         A caller with another problem to turn to need not `insist`, and gets None as soon as the
         first solver gives up.
         """
-        f = np.zeros(self._size) if f is None else f
+        f = np.zeros(self._size)
         attempts: list[Callable[[Array, Array, Array], Answer | None]] = [self._interior_point]
         if not sparse.issparse(self._A):
             small = self._size <= _MOST_ACTIVE_SET_VARIABLES
