@@ -1,23 +1,24 @@
 """The saved format: a zip file of JSON and one array of numbers. See docs/format.md."""
 
-import io
 import json
 import math
 import os
-import uuid
 import zipfile
 import zlib
 from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._base.errors import ModelError
+from . import _files
+from ._base import tolerances as tol
+from ._base.arrays import as_count
+from ._base.errors import ModelError, Refusal
 from ._base.polytope import Polytope
 from ._local.data import Group, LocalData
 from ._local.ingredients import LocalDesign, TerminalSet
+from ._local.integrator import offset_rate
 from ._local.law import LocalLaw
 from ._local.scaling import Scaled
 from ._local.settings import Settings, Terminal
@@ -30,7 +31,7 @@ from ._network.stepper import Member
 from ._tube.invariant import InvariantSet
 from ._tube.pieces import Pieces, Source
 
-FORMAT, VERSION = "control_pnp design", 1
+FORMAT, VERSION = "control_pnp design", 2
 _TEXT, _NUMBERS = "design.json", "numbers.npy"
 
 
@@ -79,8 +80,14 @@ _RECORDS: dict[str, tuple[type, Callable[..., Any] | None, str]] = {
     "pieces": (Pieces, None, "points lower piece known omega"),
     "tube": (InvariantSet, None, "pieces points inputs alpha"),
     "terminal_set": (TerminalSet, None, "rows steady bounds"),
-    "design": (LocalDesign, None, "model Q R tube bounds K P terminal_K terminal_P terminal_set"),
+    "design": (
+        LocalDesign,
+        None,
+        "model Q R tube bounds K P terminal_K terminal_P terminal_set offset_rate",
+    ),
 }
+# The version that brought each field which version 1 lacks. Older files take its default.
+_ADDED = {("design", "offset_rate"): 2}
 _TAGS = {kind: tag for tag, (kind, _, _) in _RECORDS.items()}
 _ELEMENTS = {"float": float, "int": np.intp, "bool": bool}
 
@@ -90,32 +97,25 @@ def write(path: Any, content: SavedNetwork | Member) -> None:
     encoder = _Encoder()
     body = {key: encoder.encode(value) for key, value in _flattened(content).items()}
     text = json.dumps({"format": FORMAT, "version": VERSION} | body, allow_nan=False)
-    target = Path(os.path.realpath(path))
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"The folder {str(target.parent)!r} does not exist.")
-    scratch = target.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with open(scratch, "xb") as file:
-            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-                archive.writestr(_TEXT, text)
-                with archive.open(_NUMBERS, "w", force_zip64=True) as member:
-                    np.save(member, np.concatenate(encoder.numbers).astype("<f8"))
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(scratch, target)
-    finally:
-        scratch.unlink(missing_ok=True)
+    with (
+        _files.replacing(path) as file,
+        zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
+        archive.writestr(_TEXT, text)
+        with archive.open(_NUMBERS, "w", force_zip64=True) as member:
+            np.save(member, np.concatenate(encoder.numbers).astype("<f8"))
 
 
-def read(path: Any) -> SavedNetwork | Member:
+def read(path: Any, most_bytes: float) -> SavedNetwork | Member:
     where = repr(os.fspath(path))
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
-                body = json.loads(archive.read(_TEXT))
+                _check_size(archive, most_bytes, where)
+                body = json.loads(_files.read_member(archive, _TEXT))
                 _check_header(body, where)
-                numbers = np.load(io.BytesIO(archive.read(_NUMBERS)), allow_pickle=False)
-            return _assembled({key: _decode(value, numbers) for key, value in body.items()})
+                decoder = _Decoder(_files.read_floats(archive, _NUMBERS), body["version"])
+            return _assembled({key: decoder.decode(value) for key, value in body.items()})
         except _Unsupported as error:
             raise ModelError(str(error)) from None
         except _DAMAGE as error:
@@ -131,8 +131,19 @@ class _Unsupported(Exception):
 
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),
-    *(LookupError, TypeError, ValueError, AttributeError),
+    *(LookupError, TypeError, ValueError, AttributeError, ArithmeticError, Refusal),
 )
+
+
+def _check_size(archive: zipfile.ZipFile, most_bytes: float, where: str) -> None:
+    members = [archive.getinfo(name) for name in (_TEXT, _NUMBERS)]
+    if any(m.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for m in members):
+        raise ValueError("it is packed in a way that save does not use")
+    if (size := sum(member.file_size for member in members)) > most_bytes:
+        raise _Unsupported(
+            f"{where} unpacks to {size:,} bytes, and the limit is {most_bytes:,.0f}. If you trust "
+            "it, pass a larger max_bytes=."
+        )
 
 
 def _check_header(body: Any, where: str) -> None:
@@ -201,15 +212,35 @@ class _Encoder:
         return value.item() if isinstance(value, np.generic) else value
 
 
-def _decode(value: Any, numbers: np.ndarray) -> Any:
-    if isinstance(value, list):
-        return tuple(_decode(item, numbers) for item in value)
-    if not isinstance(value, dict):
-        return value
-    if value["type"] == "array":
-        flat = numbers[value["start"] : value["start"] + math.prod(value["shape"])]
-        return flat.astype(_ELEMENTS[value["of"]]).reshape(value["shape"])
-    if value["type"] == "dict":
-        return {key: _decode(item, numbers) for key, item in value["items"].items()}
-    kind, make, fields = _RECORDS[value["type"]]
-    return (make or kind)(**{name: _decode(value[name], numbers) for name in fields.split()})
+class _Decoder:
+    def __init__(self, numbers: np.ndarray, version: int) -> None:
+        self._numbers, self._version = numbers, version
+        self._left = len(numbers)  # arrays do not overlap, so they cannot add up to more
+
+    def decode(self, value: Any) -> Any:
+        if isinstance(value, list):
+            return tuple(self.decode(item) for item in value)
+        if not isinstance(value, dict):
+            return value
+        if value["type"] == "array":
+            return self._array(value["of"], value["start"], value["shape"])
+        if value["type"] == "dict":
+            return {key: self.decode(item) for key, item in value["items"].items()}
+        tag = value["type"]
+        kind, make, names = _RECORDS[tag]
+        fields = [name for name in names.split() if _ADDED.get((tag, name), 1) <= self._version]
+        record = (make or kind)(**{name: self.decode(value[name]) for name in fields})
+        if isinstance(record, Settings):
+            as_count(record.horizon, "its horizon", tol.MOST_HORIZON)
+        if isinstance(record, LocalDesign) and self._version == 1:
+            return replace(record, offset_rate=offset_rate(record))
+        return record
+
+    def _array(self, element: str, start: int, shape: list[int]) -> np.ndarray:
+        size = math.prod(shape)
+        self._left -= size
+        if self._left < 0 or not all(0 <= side <= len(self._numbers) for side in shape):
+            raise ValueError("its arrays are larger than the numbers that it holds")
+        array = self._numbers[start : start + size].astype(_ELEMENTS[element]).reshape(shape)
+        array.setflags(write=False)
+        return array

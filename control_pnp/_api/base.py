@@ -16,11 +16,13 @@ from .._network.policy import Policy
 from .._network.stacked import Stacked
 from .._simulation.cost import average_cost
 from .._simulation.iosystem import controller_system, warn_recovered
-from .._simulation.run import Loop, Run, Switch, simulate
+from .._simulation.run import Loop, Switch, simulate
 from .response import Response
 
 if TYPE_CHECKING:
     from .plant import PnPDecomposition
+
+_NO_MEMORY = np.zeros(0)
 
 
 class Plant:
@@ -44,9 +46,9 @@ def network_of(plant: Any) -> Network:
 
 
 class Caller:
-    """Calls a policy sample after sample, and carries its integral action between them."""
+    """Calls a policy sample after sample, and carries its memory between them."""
 
-    _offsets: Array | None = None
+    _memory: Array | None = None
     _memory_lock = threading.Lock()
 
     @property
@@ -55,19 +57,18 @@ class Caller:
 
     def _step(self, x: Array, d: Array, r: Array, deaf: Collection[str] = ()) -> Array:
         policy = self._policy
-        if policy.has_memory:
+        if policy.slots:
             with self._memory_lock:
-                outcome = policy.step(x, d, r, self._learnt(), deaf=deaf)
-                self._offsets = outcome.offsets
+                outcome = policy.step(x, d, r, self._remembered(), deaf=deaf)
+                self._memory = outcome.memory
         else:
-            outcome = policy.step(x, d, r, np.zeros(len(r)), deaf=deaf)
+            outcome = policy.step(x, d, r, _NO_MEMORY, deaf=deaf)
         if outcome.recovered:
-            warn_recovered(outcome.recovered, stacklevel=3)
+            warn_recovered(outcome.recovered)
         return outcome.input
 
-    def _learnt(self) -> Array:
-        count = len(self._policy.ports.references)
-        return np.zeros(count) if self._offsets is None else self._offsets
+    def _remembered(self) -> Array:
+        return np.zeros(len(self._policy.slots)) if self._memory is None else self._memory
 
     def __getstate__(self) -> dict[str, Any]:
         """Without what is cached, which includes solver workspaces."""
@@ -79,6 +80,8 @@ class Caller:
 
 class NetworkController(Caller):
     """A controller of a whole plant."""
+
+    _has_tube = False
 
     def __init__(self, plant: "PnPDecomposition") -> None:
         self._plant, self._network = plant, network_of(plant)
@@ -98,7 +101,15 @@ class NetworkController(Caller):
 
     @property
     def _loop(self) -> Loop:
-        return Loop(self._network, self._policy, lambda: self._stacked.scale[: self._stacked.n])
+        def scale() -> Array:
+            return self._stacked.scale[: self._stacked.n]
+
+        return Loop(self._network, self._policy, scale, self._has_tube)
+
+    @property
+    def _listeners(self) -> dict[str, list[str]]:
+        """For each subsystem whose state is sent, who uses it."""
+        return {}
 
     @property
     def reference_labels(self) -> list[str]:
@@ -111,7 +122,7 @@ class NetworkController(Caller):
         return list(self._network.measured.labels)
 
     def iosystem(
-        self, name: str | None = None, *, references: bool = False
+        self, name: str | None = None, *, references: bool = False, missing: bool = False
     ) -> ct.NonlinearIOSystem:
         """The controller as a discrete-time block that `control.interconnect` wires by name.
 
@@ -125,6 +136,9 @@ class NetworkController(Caller):
         references : bool
             Add an input ``<state>_ref`` for each tracked state. Without them, tracked states are
             held at their operating values.
+        missing : bool
+            For a distributed controller, add an input ``<subsystem>_missing`` for each subsystem
+            whose state is sent. While it is not zero, that message counts as lost.
 
         Examples
         --------
@@ -135,7 +149,8 @@ class NetworkController(Caller):
         >>> response.outputs.round(2).tolist()
         [[3.0, 2.9]]
         """
-        return controller_system(self._policy, name or "controller", references)
+        listeners = self._listeners if missing else {}
+        return controller_system(self._policy, name or "controller", references, listeners)
 
     def average_cost(
         self, response: ct.TimeResponseData, disturbances: Any = None, references: Any = None
@@ -166,22 +181,29 @@ class NetworkController(Caller):
         self,
         *signals: Any,
         plant: Any,
+        params: Any,
         progress: bool | None,
         switches: Sequence[Switch] = (),
         missing: Any = None,
     ) -> Response:
         run = simulate(
-            self._loop, *signals, plant=plant, switches=switches, missing=missing, progress=progress
+            self._loop,
+            *signals,
+            plant=plant,
+            params=params,
+            switches=switches,
+            missing=missing,
+            progress=progress,
         )
         failure, run.failure = run.failure, None
         response = Response(run, self._title, complete=failure is None)
         if run.recovered:
-            warn_recovered(list(run.recovered), stacklevel=3)
+            warn_recovered(list(run.recovered))
         if failure:
             failure.response = response
             when = f"That was at t = {run.time[-1]:g}, and the run so far is in .response."
             if isinstance(failure, InfeasibleError):
-                failure._context = f"{when} {_cause(run)}".rstrip()
+                failure._context = f"{when} {run.cause}".rstrip()
             else:
                 failure.add_note(when)
             raise failure
@@ -190,15 +212,3 @@ class NetworkController(Caller):
     @property
     def _title(self) -> str:
         raise NotImplementedError
-
-
-def _cause(run: Run) -> str:
-    if run.time[-1] in run.switch_times:
-        return "The switch then was not safe; can_switch_to tells beforehand."
-    if len(run.time) == 1:
-        return ""
-    return (
-        "The start was feasible, so the plant differs from the model, or a disturbance was larger "
-        "than allowed for. Cover that with a bounded disturbance, or design with "
-        "on_infeasible='recover' to go on."
-    )

@@ -54,6 +54,7 @@ class Baseline(NetworkController):
         references: Any = None,
         *,
         plant: Any = None,
+        params: Mapping[str, Any] | None = None,
         progress: bool | None = None,
     ) -> Response:
         """Run the closed loop, as `PnPController.simulate` does.
@@ -65,7 +66,7 @@ class Baseline(NetworkController):
         Response of centralized MPC: 11 time points, no limit exceeded
         """
         signals = timepts, initial_state, disturbances, references
-        return self._simulate(*signals, plant=plant, progress=progress)
+        return self._simulate(*signals, plant=plant, params=params, progress=progress)
 
     @cached_property
     def _settings(self) -> dict[str, Settings]:

@@ -3,7 +3,9 @@
 from collections.abc import Mapping
 
 from .._base.tables import Table, Tabulated, counted, table
-from .._local.certificate import CHECKS, holds
+from .._local.certificate import holds
+
+_NAMED_ON_FAILURE = ("model", "horizon")
 
 
 class Certificate(Tabulated):
@@ -40,11 +42,15 @@ class Certificate(Tabulated):
         return not self.failures
 
     def _table(self) -> Table:
+        checks = dict.fromkeys(check for own in self.margins.values() for check in own)
+        shown = [check for check in checks if check not in _NAMED_ON_FAILURE]
+
         def row(name: str) -> list[str]:
             verdict = "FAILS " + ", ".join(self.failures[name]) if name in self.failures else "ok"
-            return [name, *(f"{self.margins[name][check] + 0:.2g}" for check in CHECKS), verdict]
+            own = self.margins[name]
+            return [name, *(f"{own[c] + 0:.2g}" if c in own else "-" for c in shown), verdict]
 
         total = counted(len(self.margins), "subsystem")
         verdict = f"holds for {total}" if self else f"FAILS for {len(self.failures)} of {total}"
         names = sorted(self.margins, key=lambda name: name not in self.failures)
-        return table(f"Certificate: {verdict}", ["subsystem", *CHECKS, "verdict"], names, row)
+        return table(f"Certificate: {verdict}", ["subsystem", *shown, "verdict"], names, row)

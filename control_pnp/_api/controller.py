@@ -15,21 +15,24 @@ import numpy as np
 from .. import _storage
 from .._base.arrays import Array, as_list
 from .._base.errors import ModelError
+from .._base.labelled import by_label, is_series
 from .._base.progress import progress_bar
 from .._base.tables import Table, Tabulated, cell, counted, table
 from .._local.certificate import margins
 from .._local.data import local_data
 from .._local.settings import Settings
 from .._model import editing
+from .._model.identity import common_labels
 from .._model.link import Link
-from .._model.network import Network
+from .._model.network import Network, is_faithful
 from .._model.subsystem import STATES, Subsystem, predecessors
 from .._network.designs import Designs, designed
-from .._network.policy import network_ports
+from .._network.options import Options
+from .._network.policy import Slot, carried_memory, network_ports
 from .._network.stepper import Stepper, member
 from .._plots.graph import plot_graph
 from .._plots.shares import plot_shares
-from .._simulation.run import Switch, carried, state_after_switch
+from .._simulation.run import Switch, state_after_switch
 from .._simulation.schedules import deaf
 from .base import NetworkController, network_of
 from .certificate import Certificate
@@ -57,6 +60,8 @@ class PnPController(Tabulated, NetworkController):
     >>> ctrl({"truck1": [0, 0], "truck2": [3, 0]}).round(3)
     array([ 0.   , -0.767])
     """
+
+    _has_tube = True
 
     def __init__(
         self, designs: Designs, plant: PnPDecomposition, distributed: bool = False
@@ -126,7 +131,7 @@ class PnPController(Tabulated, NetworkController):
         >>> np.array_equal(ctrl(0.01), first)
         True
         """
-        self._offsets = None
+        self._memory = None
         for name in self:
             self[name].reset()
 
@@ -138,6 +143,7 @@ class PnPController(Tabulated, NetworkController):
         references: Any = None,
         *,
         plant: Any = None,
+        params: Mapping[str, Any] | None = None,
         switches: Sequence[tuple[Any, ...]] = (),
         missing: Any = None,
         progress: bool | None = None,
@@ -158,6 +164,8 @@ class PnPController(Tabulated, NetworkController):
             What is not given stays at its operating value.
         plant : InputOutputSystem, optional
             Another system with the same states and inputs, to run on instead.
+        params : dict, optional
+            Parameters of the nonlinear plant, in place of those that it was linearized with.
         switches : list of tuple, optional
             ``(time, controller)`` or ``(time, controller, {newcomer: state})``. From the first
             sample at or after that time, the run goes on with that controller and its plant.
@@ -181,7 +189,12 @@ class PnPController(Tabulated, NetworkController):
         signals = timepts, initial_state, disturbances, references
         events = [_read_switch(switch) for switch in as_list(switches)]
         return self._simulate(
-            *signals, plant=plant, switches=events, missing=missing, progress=progress
+            *signals,
+            plant=plant,
+            params=params,
+            switches=events,
+            missing=missing,
+            progress=progress,
         )
 
     def is_feasible(self, x: Any, disturbances: Any = None) -> bool:
@@ -249,6 +262,8 @@ class PnPController(Tabulated, NetworkController):
         network, touched = editing.plugged(self._network, subsystem, links, successors)
         newcomers = [name for name in touched if name not in self._designs.laws]
         for key, value in options.items():
+            if is_series(value) and any(str(name) in network.parts for name in value.index):
+                value = options[key] = by_label(value, network.parts)
             if not isinstance(value, Mapping) and key not in _HOW:
                 options[key] = dict.fromkeys(newcomers or touched, value)
             if isinstance(value, Mapping):
@@ -302,7 +317,8 @@ class PnPController(Tabulated, NetworkController):
         """
         network = network_of(new_plant)
         network = network if network.dt else network.sampled(self._network.dt)
-        return self._redesign(network, network.parts, options, retune)
+        kept = self._designs.options.relabelled(self._network, network)
+        return self._redesign(network, network.parts, options, retune, kept)
 
     def can_switch_to(
         self,
@@ -334,9 +350,10 @@ class PnPController(Tabulated, NetworkController):
         """
         if not isinstance(new, PnPController):
             raise ModelError(f"new must be a PnPController, not {type(new).__name__}.")
-        here, there = self._network.signals[STATES], new._network.signals[STATES]
-        x = here.read(x, "The state", whole=True)
-        return new.is_feasible(state_after_switch(here, x, there, joining), disturbances)
+        x = self._network.signals[STATES].read(x, "The state", whole=True)
+        names = common_labels([self._network, new._network])[1]
+        x = state_after_switch(self._network, x, new._network, names, joining)
+        return new.is_feasible(x, disturbances)
 
     def verify(self, *, progress: bool | None = None) -> Certificate:
         """Check each assumption of the guarantee again, from the stored numbers and this plant.
@@ -348,12 +365,12 @@ class PnPController(Tabulated, NetworkController):
         Certificate: holds for 2 subsystems
         ...
         """
-        found = {}
+        found, network = {}, self._network
         with progress_bar(len(self), "Verifying", " subsystems", progress) as bar:
             for name, law in self._designs.laws.items():
-                found[name] = margins(
-                    law.design, local_data(self._network, name, law.data.settings)
-                )
+                found[name] = margins(law.design, local_data(network, name, law.data.settings))
+                if not is_faithful(network, name):
+                    found[name]["model"] = -np.inf
                 bar.update()
         return Certificate(found)
 
@@ -405,6 +422,14 @@ class PnPController(Tabulated, NetworkController):
         return {name: law.data.settings for name, law in self._designs.laws.items()}
 
     @property
+    def _listeners(self) -> dict[str, list[str]]:
+        listeners: dict[str, list[str]] = {}
+        for name, part in self._network.parts.items():
+            for sender in part.couplings if self._distributed else ():
+                listeners.setdefault(sender, []).append(name)
+        return {name: listeners[name] for name in self if name in listeners}
+
+    @property
     def _title(self) -> str:
         return f"{'distributed' if self._distributed else 'decentralized'} tube MPC"
 
@@ -414,9 +439,10 @@ class PnPController(Tabulated, NetworkController):
         suspects: Iterable[str],
         options: dict[str, Any],
         retune: bool = False,
+        kept: Options | None = None,
     ) -> PnPController:
         how = {key: options.pop(key, None) for key in _HOW}
-        chosen = self._designs.options.updated(network, options)
+        chosen = (kept or self._designs.options).updated(network, options)
         designs = designed(network, chosen, self._designs.laws, suspects, retune=retune, **how)
         return self._succeeded_by(designs, self._distributed)
 
@@ -425,9 +451,10 @@ class PnPController(Tabulated, NetworkController):
             self._plant if designs.network is self._network else self._plant._of(designs.network)
         )
         new = PnPController(designs, plant, distributed)
-        if self._offsets is not None:  # so that the handover is smooth
-            old, tracked = self._policy.ports.references, new._policy.ports.references
-            new._offsets = carried(old, self._offsets, tracked, np.zeros(len(tracked)))
+        if self._memory is not None:  # so that the handover is smooth
+            names = common_labels([self._network, designs.network])[1]
+            slots = [Slot(names.get(label, label), role) for label, role in new._policy.slots]
+            new._memory = carried_memory(self._policy.slots, self._memory, slots)
         return new
 
     def _table(self) -> Table:

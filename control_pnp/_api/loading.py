@@ -3,20 +3,30 @@
 from os import PathLike
 
 from .. import _storage
+from .._base import tolerances as tol
 from .controller import PnPController
 from .local import TubeMPC
 from .plant import PnPDecomposition
 
 
-def load(path: str | PathLike[str]) -> PnPController | TubeMPC:
+def load(
+    path: str | PathLike[str], *, max_bytes: float = tol.MOST_FILE_BYTES
+) -> PnPController | TubeMPC:
     """Read a controller that ``save`` wrote, by this or any earlier release.
 
     Nothing is designed again, and no code in the file is run.
 
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    max_bytes : float
+        The most that it may unpack to, 1 GiB by default. This is checked before it is unpacked.
+
     Raises
     ------
     ModelError
-        If the file is truncated, damaged, of another kind, or from a newer release.
+        If the file is truncated, damaged, too large, of another kind, or from a newer release.
 
     Examples
     --------
@@ -25,7 +35,7 @@ def load(path: str | PathLike[str]) -> PnPController | TubeMPC:
     >>> pnp.load("trucks.pnp")([0, 0, 3, 0]).round(3)
     array([ 0.   , -0.767])
     """
-    content = _storage.read(path)
+    content = _storage.read(path, max_bytes)
     if not isinstance(content, _storage.SavedNetwork):
         return TubeMPC(content)
     plant = PnPDecomposition._of(content.designs.network)

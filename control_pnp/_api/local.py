@@ -10,8 +10,9 @@ import control as ct
 import numpy as np
 
 from .. import _storage
-from .._base.arrays import Array, as_array, as_vector, listed
-from .._base.errors import ModelError
+from .._base.arrays import Array, as_array, as_vector, in_order, listed
+from .._base.errors import ModelError, warn
+from .._base.labelled import by_label, is_frame, is_series
 from .._base.polytope import Polytope, shifted
 from .._base.tables import Table, Tabulated, table
 from .._local.certificate import margins
@@ -105,8 +106,10 @@ class TubeMPC(Tabulated, Caller):
         references : array_like or dict, optional
             For the states in `reference_labels`. Their operating values by default.
         predecessors : dict, optional
-            For a distributed controller, their states by name. If any is absent, None or NaN,
-            this sample uses the decentralized law, and the guarantee holds all the same.
+            For a distributed controller, their states at this very sample, by name. If any is
+            absent, None or NaN, this sample uses the decentralized law, and the guarantee holds
+            all the same. So it does, with a warning, if one is outside its sender's limits. A late
+            message must be left out: nothing here can tell that it is old.
 
         Examples
         --------
@@ -115,9 +118,9 @@ class TubeMPC(Tabulated, Caller):
         False
         """
         x, d, r, deaf = self._read(x, disturbances, references, predecessors)
-        decision = self._policy.plan(x, d, r - self._learnt(), deaf)
+        decision = self._policy.plan(x, d, r, self._remembered(), deaf)
         if decision.recovered:
-            warn_recovered([self.name], stacklevel=2)
+            warn_recovered([self.name])
         target = np.split(decision.target, [decision.states.shape[1]])
         paths = decision.states.T, decision.inputs.T
         return Plan(
@@ -145,7 +148,7 @@ class TubeMPC(Tabulated, Caller):
         >>> ctrl = plant.design(10, 1, 25, track=[0], offset_free=True)
         >>> ctrl["truck1"].reset()
         """
-        self._offsets = None
+        self._memory = None
 
     @property
     def name(self) -> str:
@@ -193,7 +196,7 @@ class TubeMPC(Tabulated, Caller):
         )
 
     def iosystem(
-        self, name: str | None = None, *, references: bool = False
+        self, name: str | None = None, *, references: bool = False, missing: bool = False
     ) -> ct.NonlinearIOSystem:
         """This controller as a block, like `PnPController.iosystem`.
 
@@ -205,7 +208,9 @@ class TubeMPC(Tabulated, Caller):
         >>> ctrl.distributed()["truck2"].iosystem().input_labels
         ['p2', 'v2', 'p1', 'v1']
         """
-        return controller_system(self._policy, name or f"{self.name}_controller", references)
+        listeners = {sender: [self.name] for sender in self._member.hears if missing}
+        name = name or f"{self.name}_controller"
+        return controller_system(self._policy, name, references, listeners)
 
     def verify(self) -> Certificate:
         """Check this design again, like `PnPController.verify`.
@@ -266,16 +271,20 @@ class TubeMPC(Tabulated, Caller):
             run = path._run
             if self.name not in run.parts:
                 raise ModelError(f"The response has no subsystem {self.name!r}. Give one that has.")
-            true = run.states.values[run.states.signals.find(law.data.states.labels)]
+            true = run.states.values[run.states.signals.find(run.parts[self.name].state_labels)]
             present = np.flatnonzero(np.isfinite(true[0]))
             true, path = true[:, present], true[:, present[0]]
             if disturbances is None:
                 disturbances = run.disturbances.at(present[0], ports.measured.labels) or None
             if references is None:
-                references = run.references.at(present[0], ports.references.labels) or None
+                labels = [run.parts[self.name].state_labels[i] for i in law.data.settings.track]
+                known = run.references.at(present[0], labels)
+                pairs = zip(ports.references.labels, labels, strict=True)
+                references = {own: known[label] for own, label in pairs if label in known} or None
         start = law.data.states.operating if path is None else path
         x, d, r, deaf = self._read(start, disturbances, references, None)
-        return plot_phase(law, self._policy.plan(x, d, r, deaf), path is not None, true, states, ax)
+        decision = self._policy.plan(x, d, r, 0 * self._remembered(), deaf)
+        return plot_phase(law, decision, path is not None, true, states, ax)
 
     def _read(
         self, x: Any, disturbances: Any, references: Any, predecessors: Any
@@ -284,6 +293,11 @@ class TubeMPC(Tabulated, Caller):
         deaf: list[str] = []
         if predecessors is not None or self._member.hears:
             x, deaf = ports.without_gaps(self._with_messages(x, predecessors))
+            if senders := self._policy.impossible_senders(x):
+                warn(
+                    f"{self.name!r} got a state of {listed(senders)} that is outside the sender's "
+                    "limits. It counts as lost, so this sample uses the decentralized law."
+                )
         return (*ports.read(x, disturbances, references), deaf)
 
     def _with_messages(self, x: Any, predecessors: Any) -> Array:
@@ -292,6 +306,8 @@ class TubeMPC(Tabulated, Caller):
                 f"{self.name!r} is decentralized and takes no predecessors. Use "
                 f"ctrl.distributed()[{self.name!r}]."
             )
+        if is_series(predecessors) or is_frame(predecessors):
+            predecessors = by_label(predecessors, self._member.hears)
         if not isinstance(predecessors, Mapping | None):
             raise ModelError(
                 f"predecessors must be a dict of {listed(self._member.hears)} to states."
@@ -305,6 +321,8 @@ class TubeMPC(Tabulated, Caller):
                 )
             if value is not None:
                 places, what = states.of[str(key)], f"The state of {key!r}"
+                if isinstance(keyed := by_label(value, states), Mapping):
+                    value = in_order(keyed, what, [states.labels[i] for i in places])
                 array = as_array(value, what, finite=False)
                 if array.shape != places.shape and not np.isnan(array).all():
                     array = as_vector(array, what, [states.labels[i] for i in places])

@@ -43,6 +43,8 @@ class PnPDecomposition(Tabulated, Plant):
         ``(x, u)``, with `u` over all inputs of `sys`. A nonlinear `sys` is linearized there, and
         a linear one is read as the model of deviations from it. Limits, controllers and
         responses are then in absolute units.
+    params : dict, optional
+        Parameters of a nonlinear `sys`, for its linearization and for simulations.
 
     Raises
     ------
@@ -66,8 +68,9 @@ class PnPDecomposition(Tabulated, Plant):
         *,
         disturbances: Any = None,
         operating_point: Any = None,
+        params: Mapping[str, Any] | None = None,
     ) -> None:
-        self._network = split(sys, states, inputs, disturbances, operating_point)
+        self._network = split(sys, states, inputs, disturbances, operating_point, params)
 
     @classmethod
     def from_subsystems(

@@ -22,8 +22,6 @@ class Response(Tabulated, ct.TimeResponseData):
 
     Attributes
     ----------
-    disturbances, references : NamedSignal
-        What drove the run. References go under the labels of the tracked states.
     violations : list of Violation
         Each limit that was exceeded at a time point, those on disturbances included.
     recovered : dict
@@ -46,7 +44,6 @@ class Response(Tabulated, ct.TimeResponseData):
         has_inputs = len(run.inputs.signals) > 0
         self._run = run
         self.violations = run.violations
-        self.disturbances, self.references = _named(run.disturbances), _named(run.references)
         self.recovered = {name: np.array(times) for name, times in run.recovered.items()}
         self.unreachable = {name: np.array(times) for name, times in run.unreachable.items()}
         super().__init__(
@@ -63,6 +60,16 @@ class Response(Tabulated, ct.TimeResponseData):
             success=complete,
             message=self._verdict(complete),
         )
+
+    @property
+    def disturbances(self) -> ct.NamedSignal:
+        """The disturbances that drove the run."""
+        return self._named(self._run.disturbances)
+
+    @property
+    def references(self) -> ct.NamedSignal:
+        """The references that drove the run, under the labels of what is tracked."""
+        return self._named(self._run.references)
 
     def plot(
         self,
@@ -89,6 +96,11 @@ class Response(Tabulated, ct.TimeResponseData):
         title = self.title if title is None else title
         return plot_responses([self], subsystems, title=title, **options, **style)
 
+    def _named(self, trace: Trace) -> ct.NamedSignal:
+        """Laid out like ``states``, which `transpose` changes."""
+        values = trace.values.T if self.transpose else trace.values
+        return ct.NamedSignal(values, trace.signals.labels, None)
+
     def _verdict(self, complete: bool) -> str:
         notes = [
             f"{counted(len(self.violations), 'limit')} exceeded"
@@ -110,10 +122,6 @@ class Response(Tabulated, ct.TimeResponseData):
             self.violations,
             lambda v: [v.subsystem, v.limit, f"{v.excess:.3g}", f"{v.time:g}", str(v.points)],
         )
-
-
-def _named(trace: Trace) -> ct.NamedSignal:
-    return ct.NamedSignal(trace.values, trace.signals.labels, None)
 
 
 def plot_responses(

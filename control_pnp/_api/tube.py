@@ -12,7 +12,8 @@ class Tube:
     """The set ``Z`` that holds a subsystem's distance from its nominal trajectory.
 
     It is a sum of many small pieces, and is never formed. Vectors are in the plant's units.
-    Tubes come from ``ctrl[name].tube``.
+    Tubes come from ``ctrl[name].tube``. Where nothing disturbs a subsystem, its tube is the origin
+    alone: it has no steps, and its `feedback` is the LQR law.
 
     Examples
     --------
@@ -75,7 +76,7 @@ class Tube:
         True
         """
         with self._law.solving():
-            return float(self._law.invariance.decentralized.gauge(self._error(z)))
+            return float(self._law.feedback.gauge(self._error(z)))
 
     def feedback(self, z: Any) -> Array:
         """The invariance law: the input that keeps an error `z` in the tube.
@@ -87,7 +88,7 @@ class Tube:
         array([0.])
         """
         with self._law.solving():
-            return self._law.invariance(self._error(z))[1] * self._law.model.input_scale
+            return self._law.feedback(self._error(z))[1] * self._law.model.input_scale
 
     def _error(self, z: Any) -> Array:
         return self._read(z, "z") / self._law.model.state_scale

@@ -1,7 +1,7 @@
 """Turning what users pass into checked, read-only float arrays."""
 
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy import sparse
 
 from . import tolerances as tol
 from .errors import ModelError
+from .labelled import by_label
 
 Array = NDArray[Any]  # of floats
 Indices = NDArray[np.intp]
@@ -52,7 +53,9 @@ def as_matrix(value: Any, what: str, rows: int | None = None, columns: int | Non
 
 
 def as_vector(value: Any, what: str, labels: Sequence[str], *, finite: bool = True) -> Array:
-    """One number for each label; a scalar stands for all of them."""
+    """One number for each label, in order or by label; a scalar stands for all of them."""
+    if isinstance(value := by_label(value, labels), Mapping):
+        value = in_order(value, what, labels)
     array = as_array(value, what, finite=False)
     if array.ndim == 0:
         array = np.full(len(labels), array)
@@ -66,6 +69,15 @@ def as_vector(value: Any, what: str, labels: Sequence[str], *, finite: bool = Tr
         bad = int(np.argmin(good))
         raise ModelError(f"{what}: {labels[bad]!r} is {array[bad]}. Give a number.")
     return array
+
+
+def in_order(given: Mapping[Any, Any], what: str, labels: Sequence[str]) -> list[Any]:
+    """The value for each label."""
+    if unknown := given.keys() - set(labels):
+        raise ModelError(f"{what} has the label {min(map(repr, unknown))}. Use {listed(labels)}.")
+    if absent := [label for label in labels if label not in given]:
+        raise ModelError(f"{what}: {absent[0]!r} is missing. Give a value for {listed(absent)}.")
+    return [given[label] for label in labels]
 
 
 def as_weight(value: Any, what: str, labels: Sequence[str], *, definite: bool) -> Array:

@@ -1,6 +1,8 @@
 """The exception family."""
 
-from collections.abc import Mapping
+import inspect
+import warnings
+from collections.abc import Callable, Mapping
 from typing import Any
 
 _MOST_REASONS_SHOWN = 8
@@ -28,7 +30,7 @@ class ModelError(PnPError, ValueError):
 
 
 class SolverError(PnPError):
-    """No solver gave an answer that passed the residual checks, so no input is returned.
+    """No solver gave an answer that passed the checks, or a simulated plant gave no next state.
 
     Attributes
     ----------
@@ -45,22 +47,46 @@ class SolverError(PnPError):
 
 
 class _SubsystemsError(PnPError):
-    """An error with one reason for each subsystem at fault."""
+    """An error with one reason for each subsystem at fault.
+
+    A reason may be a function, which is called when the reason is first read. A control loop that
+    only catches the error then does not wait for the explanation.
+    """
 
     _headline = ""
     _context = ""
 
-    def __init__(self, reasons: Mapping[str, str]) -> None:
-        super().__init__(dict(reasons))
-        self.reasons = dict(reasons)
+    def __init__(self, reasons: Mapping[str, str | Callable[[], str]]) -> None:
+        super().__init__()
+        self._reasons = dict(reasons)
         self.subsystems = list(reasons)
+
+    @property
+    def reasons(self) -> dict[str, str]:
+        return {name: self._reason(name) for name in self.subsystems}
+
+    @property
+    def args(self) -> tuple[dict[str, str]]:  # type: ignore[override]
+        return (self.reasons,)
 
     def __str__(self) -> str:
         shown, rest = self.subsystems[:_MOST_REASONS_SHOWN], self.subsystems[_MOST_REASONS_SHOWN:]
-        lines = [self._headline, *(f"- {name!r}: {self.reasons[name]}" for name in shown)]
+        lines = [self._headline, *(f"- {name!r}: {self._reason(name)}" for name in shown)]
         if rest:
             lines.append(f"- also {', '.join(map(repr, rest))}; see .reasons.")
         return "\n".join([*lines, self._context]).rstrip()
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.reasons!r})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.reasons,), vars(self)
+
+    def _reason(self, name: str) -> str:
+        reason = self._reasons[name]
+        if not isinstance(reason, str):
+            reason = self._reasons[name] = reason()
+        return reason
 
 
 class DesignError(_SubsystemsError):
@@ -94,7 +120,8 @@ class InfeasibleError(_SubsystemsError):
     subsystems : list of str
         Every subsystem whose problem is infeasible.
     reasons : dict
-        For each of them, the limit at fault, or that the horizon is too short.
+        For each of them, the limit at fault, or that the horizon is too short. It is worked out
+        when it is read, or when the error is printed.
     response : Response or None
         From ``simulate``, the run up to and including the infeasible state.
 
@@ -121,6 +148,14 @@ class PnPWarning(UserWarning):
     >>> with warnings.catch_warnings():
     ...     warnings.simplefilter("ignore", pnp.PnPWarning)
     """
+
+
+def warn(text: str) -> None:
+    """A `PnPWarning` that points at the nearest line outside this package."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith("control_pnp."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(text, PnPWarning, stacklevel=level)
 
 
 class Refusal(Exception):

@@ -14,7 +14,7 @@ from . import tolerances as tol
 from .arrays import Array, Indices
 from .errors import ModelError, Refusal, SolverError
 from .lp import LinearProgram
-from .polytope import Polytope, generators, supports
+from .polytope import Polytope, generators, supports, tied_groups
 
 _FEW_VERTICES = 8
 
@@ -40,22 +40,12 @@ def image(matrix: Array, polytope: Polytope, *, exact: bool) -> list[Array]:
         if not (above and below):
             raise Unlimited(i)
         hulls.append(np.array([[min(above)], [max(below)]]) * matrix[:, i])
-    for columns in _blocks(tied):
+    for columns in tied_groups(tied):
         if read[columns].any():
             rows = A[:, columns].any(axis=1)
             block = Polytope(A[rows][:, columns], b[rows])
             hulls += _general_image(matrix[:, columns], block, columns, exact)
     return [hull for hull in hulls if hull.any()]
-
-
-def _blocks(rows: Array) -> list[Indices]:
-    """The groups of coordinates that these rows tie together."""
-    groups: list[set[int]] = []
-    for row in rows:
-        joined = set(np.flatnonzero(row).tolist())
-        joined = joined.union(*(group for group in groups if group & joined))
-        groups = [*(group for group in groups if not group & joined), joined]
-    return [np.array(sorted(group)) for group in groups]
 
 
 def _general_image(matrix: Array, block: Polytope, columns: Indices, exact: bool) -> list[Array]:

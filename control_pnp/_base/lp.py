@@ -11,7 +11,8 @@ from .arrays import Array
 from .errors import SolverError
 
 _STATUS = highspy.HighsModelStatus
-_LARGE = 3000  # rows, above which the interior-point method is the faster one
+_LARGE = 3000  # rows, above which the interior-point method is the faster one,
+_FEW_COLUMNS = 200  # unless there are no more variables than this
 
 
 class Unbounded(Exception):
@@ -27,7 +28,7 @@ class LinearProgram:
         size = A.shape[1]
         self._columns = np.arange(size, dtype=np.int32)
         self._highs = highspy.Highs()
-        self._large = A.shape[0] > _LARGE
+        self._large = A.shape[0] > _LARGE and size > _FEW_COLUMNS
         self._set(
             output_flag=False,
             primal_feasibility_tolerance=10 * tol.SOLVER,
@@ -51,7 +52,10 @@ class LinearProgram:
             count, *bounds, len(values), starts.astype(np.int32), columns.astype(np.int32), values
         )
         if status == highspy.HighsStatus.kError:
-            raise SolverError("HiGHS refused a linear program. Check the model for huge entries.")
+            raise SolverError(
+                "a linear program has entries beyond the range of its solver. Check the model and "
+                "the limits for huge numbers."
+            )
 
     def set_rows(self, rows: range, lower: Any, upper: Any) -> None:
         for row, low, high in zip(rows, lower, upper, strict=True):
@@ -97,4 +101,13 @@ class LinearProgram:
             # Start afresh: first with the simplex method, then with the other.
             highs.clearSolver()
             self._use(interior=attempt == 1)
-        raise SolverError(f"HiGHS ended with: {highs.modelStatusToString(status)}.")
+        if status == _STATUS.kTimeLimit:
+            raise SolverError(
+                f"a linear program of {highs.getNumRow()} constraints took more than "
+                f"{tol.LP_SECONDS:g} s. Sample more slowly, or split the subsystem."
+            )
+        raise SolverError(
+            "a linear program is too badly conditioned to solve (HiGHS: "
+            f"{highs.modelStatusToString(status)}). Look for states that nearly repeat each "
+            "other, and for weights or limits that are many orders of magnitude apart."
+        )

@@ -8,9 +8,14 @@ import cdd
 import numpy as np
 
 from . import tolerances as tol
-from .arrays import Array, as_array, as_matrix, as_vector, frozen
+from .arrays import Array, Indices, as_array, as_matrix, as_vector, frozen
 from .errors import ModelError, SolverError
 from .lp import LinearProgram
+
+_DEGENERATE = (
+    "a polytope's vertices could not be listed reliably, because some of its rows are nearly "
+    "parallel or nearly meet in one point. Remove such rows, or use a box."
+)
 
 
 class Polytope:
@@ -106,8 +111,29 @@ def shifted(polytope: Polytope, offset: Array) -> Polytope:
 def with_rows(polytope: Polytope, keep: Any) -> Polytope:
     """The set of some of the rows, which need no checking again."""
     result = Polytope.__new__(Polytope)
-    result.A, result.b = polytope.A[keep], polytope.b[keep]
+    result.A, result.b = frozen(polytope.A[keep]), frozen(polytope.b[keep])
     return result
+
+
+def tied_groups(involved: np.ndarray) -> list[Indices]:
+    """The groups of coordinates that rows tie together, given which ones each row involves."""
+    groups: list[set[int]] = []
+    for row in involved:
+        joined = set(np.flatnonzero(row).tolist())
+        joined = joined.union(*(group for group in groups if group & joined))
+        groups = [*(group for group in groups if not group & joined), joined]
+    return [np.array(sorted(group)) for group in groups]
+
+
+def factors(polytope: Polytope) -> list[tuple[Indices, Polytope]]:
+    """The set as a product of smallest sets, each with its coordinates."""
+    involved = polytope.A != 0
+    groups = tied_groups(np.vstack([involved, np.eye(involved.shape[1], dtype=bool)]))
+    return [
+        (columns, Polytope(polytope.A[rows][:, columns], polytope.b[rows]))
+        for columns in sorted(groups, key=min)
+        for rows in [involved[:, columns].any(axis=1)]
+    ]
 
 
 def intercepts(A: Array, b: Array) -> Array:
@@ -128,12 +154,16 @@ def is_symmetric(rows: Array) -> bool:
     return bool(opposite(rows).any(axis=1).all())
 
 
-def _normalized(polytope: Polytope) -> tuple[Array, Array, Array]:
-    """Rows of unit size, for ``x / scale``."""
+def _normalized(polytope: Polytope, *, by_extent: bool = False) -> tuple[Array, Array, Array]:
+    """Rows of unit size, for ``x / scale``: the distance to the nearest row, or the set's width."""
     keep = polytope.b < np.inf
     A, b = polytope.A[keep], polytope.b[keep]
     scale = intercepts(A, b)
     scale[np.isinf(scale)] = 1.0
+    if by_extent:
+        axes = np.eye(len(scale))
+        width = supports(polytope, axes) + supports(polytope, -axes)
+        scale = np.where(np.isfinite(width), np.maximum(width / 2, scale), scale)
     size = np.abs(A * scale).max(axis=1, initial=0.0)
     size[size == 0] = 1.0
     return A * scale / size[:, None], b / size, scale
@@ -141,14 +171,51 @@ def _normalized(polytope: Polytope) -> tuple[Array, Array, Array]:
 
 def supports(polytope: Polytope, directions: Array) -> Array:
     """The support function along each row of `directions`."""
+    if (np.count_nonzero(polytope.A, axis=1) == 1).all():
+        return _box_supports(polytope, directions)
     A, b, scale = _normalized(polytope)
     program = LinearProgram(A, -np.inf, b)
     return np.array([program.support(direction * scale) for direction in directions])
 
 
+def axis_bounds(A: Array, b: Array) -> tuple[Array, Array]:
+    """The lower and upper bound on each variable, from the rows that involve it alone."""
+    alone = (np.count_nonzero(A, axis=1) == 1)[:, None]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ends = b[:, None] / A
+    return (
+        ends.max(axis=0, where=alone & (A < 0), initial=-np.inf),
+        ends.min(axis=0, where=alone & (A > 0), initial=np.inf),
+    )
+
+
+def _box_supports(box: Polytope, directions: Array) -> Array:
+    lower, upper = axis_bounds(box.A, box.b)
+    if (lower > upper).any():
+        return np.full(len(directions), -np.inf)
+    ends = np.where(directions > 0, upper, np.where(directions < 0, lower, 0.0))
+    return (directions * ends).sum(axis=1)
+
+
+def _inner_point(polytope: Polytope) -> Array:
+    """The centre of the largest ball inside, in units that follow the distance to the rows.
+
+    A set that is small beside its distance from the origin looks flat from there. From this point
+    it does not.
+    """
+    A, b, scale = _normalized(polytope)
+    radius = np.linalg.norm(A, axis=1, keepdims=True)
+    program = LinearProgram(np.hstack([A, radius]), -np.inf, b, high=np.append(scale + np.inf, 1))
+    ball = program.minimize(np.append(0 * scale, -1.0))
+    return 0 * scale if ball is None else ball[:-1] * scale
+
+
 def generators(polytope: Polytope) -> tuple[Array, Array]:
     """Points and rays that span the set, from cdd, checked against linear programs."""
-    A, b, scale = _normalized(polytope)
+    centre = np.zeros(polytope.A.shape[1])
+    if not (polytope.b > 0).all():
+        centre = _inner_point(polytope)
+    A, b, scale = _normalized(_recentred(polytope, centre), by_extent=True)
     count, size = A.shape
     # McMullen's upper bound on the number of vertices.
     most = sum(comb(max(count - (size + j + 1) // 2, 0), (size - j) // 2) for j in (0, 1))
@@ -162,12 +229,19 @@ def generators(polytope: Polytope) -> tuple[Array, Array]:
         matrix = cdd.matrix_from_array(rows.tolist(), rep_type=cdd.RepType.INEQUALITY)
         found = cdd.copy_generators(cdd.polyhedron_from_matrix(matrix))
     except RuntimeError as error:
-        raise SolverError(f"cdd could not list a polytope's vertices: {error}") from None
+        raise SolverError(f"{_DEGENERATE} (cdd: {error})") from None
     table = np.array(found.array).reshape(-1, size + 1)
     points = table[table[:, 0] != 0, 1:]
     rays = np.vstack([table[table[:, 0] == 0, 1:], -table[sorted(found.lin_set), 1:]])
     _check_generators(A, b, points, rays)
-    return points * scale, rays * scale
+    return points * scale + centre, rays * scale
+
+
+def _recentred(polytope: Polytope, centre: Array) -> Polytope:
+    """The set as seen from `centre`. Rows through it up to round-off pass exactly."""
+    room = polytope.b - polytope.A @ centre
+    noise = 8 * np.finfo(float).eps * (np.abs(polytope.A) @ np.abs(centre))
+    return Polytope(polytope.A, np.where(np.abs(room) <= noise, 0.0, room))
 
 
 def _check_generators(A: Array, b: Array, points: Array, rays: Array) -> None:
@@ -183,7 +257,7 @@ def _check_generators(A: Array, b: Array, points: Array, rays: Array) -> None:
             not np.isclose(claimed, true, tol.CERTIFICATE, slack)
             or (rays @ direction > slack).any()
         ):
-            raise SolverError("cdd's vertex list is wrong: the polytope is nearly degenerate.")
+            raise SolverError(_DEGENERATE)
 
 
 def describe(row: Array, bound: float, labels: Sequence[str]) -> str:

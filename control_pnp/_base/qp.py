@@ -1,7 +1,7 @@
 """Quadratic programs. `solve` returns no answer that fails the optimality conditions."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import daqp
 import numpy as np
@@ -20,6 +20,15 @@ _MOST_ACTIVE_SET_VARIABLES = 250  # DAQP's cold start grows with the cube of thi
 Answer = tuple[Array, Array]  # a point and its multipliers
 
 
+class Estimate(NamedTuple):
+    """Where the interior-point method stopped."""
+
+    point: Array
+    prices: Array  # the multipliers of the rows
+    solved: bool  # whether it claims the point optimal
+    error: float  # the larger of the constraints' residual and the duality gap
+
+
 class QuadraticProgram:
     """Minimize ``x'Hx / 2 + f'x`` subject to ``lower <= [x; A x] <= upper``.
 
@@ -28,11 +37,18 @@ class QuadraticProgram:
     solve, and two threads must not solve at once.
     """
 
-    def __init__(self, H: Any, A: Any, accuracy: float = 10 * tol.SOLVER) -> None:
-        self._H, self._A, self._accuracy = H, A, accuracy
+    def __init__(
+        self, H: Any, A: Any, accuracy: float = 10 * tol.SOLVER, iterations: int = 250
+    ) -> None:
+        """`accuracy` and `iterations` are those of the interior-point method."""
+        self._H, self._A, self._accuracy, self._iterations = H, A, accuracy, iterations
         self._size = A.shape[1]
         self._daqp: Any = None
         self._piqp: Any = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Without the workspaces, which cannot be copied."""
+        return QuadraticProgram, (self._H, self._A, self._accuracy, self._iterations)
 
     def replace_rows(self, A: Array) -> None:
         self._A, self._piqp = A, None
@@ -61,15 +77,20 @@ class QuadraticProgram:
             self._daqp = self._piqp = None
             if number == 0 and self._is_empty(lower, upper):
                 return None
-        raise SolverError("Neither DAQP nor PIQP solved a feasible problem to tolerance.")
+        raise SolverError(
+            "a feasible quadratic program is too badly conditioned to solve to tolerance, by DAQP "
+            "or by PIQP. Shorten the horizon, or bring Q and R closer together."
+        )
 
-    def estimate(self, lower: Array, upper: Array, f: Array) -> tuple[Array, Array, bool]:
-        """PIQP's point and row multipliers as they are, and whether it claims them optimal.
+    def estimate(self, lower: Array, upper: Array, f: Array) -> Estimate:
+        """PIQP's answer as it is.
 
         This is for the tube's design, which repairs and checks the point by other means.
         """
         x, prices = self._interior_point(lower, upper, f)
-        return x, prices[self._size :], self._piqp.result.info.status == piqp.PIQP_SOLVED
+        info = self._piqp.result.info
+        error = max(info.primal_res, info.dual_res, abs(info.primal_obj - info.dual_obj))
+        return Estimate(x, prices[self._size :], info.status == piqp.PIQP_SOLVED, error)
 
     def _is_optimal(self, x: Array, prices: Array, lower: Array, upper: Array, f: Array) -> bool:
         if not (np.isfinite(x).all() and np.isfinite(prices).all()):
@@ -136,6 +157,7 @@ class QuadraticProgram:
             settings = self._piqp.settings
             settings.eps_abs = settings.eps_duality_gap_abs = self._accuracy
             settings.eps_rel, settings.eps_duality_gap_rel = tol.ROUND_OFF, self._accuracy
+            settings.max_iter = self._iterations
             # Its usual tests reject feasible problems, so emptiness is left to a linear program.
             settings.infeasibility_threshold = 1 / tol.SOLVER
             settings.eps_primal_inf = settings.eps_dual_inf = tol.ROUND_OFF

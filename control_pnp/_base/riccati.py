@@ -1,5 +1,6 @@
 """The discrete-time linear-quadratic regulator."""
 
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,9 @@ from scipy import linalg
 from . import tolerances as tol
 from .arrays import Array
 from .errors import Refusal
+
+_NEWTON_STEPS = 8
+_DOUBLINGS = 50
 
 
 class Regulator(NamedTuple):
@@ -21,25 +25,60 @@ class Regulator(NamedTuple):
 
 
 def regulator(A: Array, B: Array, Q: Array, R: Array, guess: Array | None = None) -> Regulator:
-    """The stabilizing solution, from a `guess`, SLICOT or SciPy: the first that checks out."""
-    solvers: list[Any] = [_slicot, linalg.solve_discrete_are] if B.size else [_lyapunov]
+    """The stabilizing solution, from a `guess`, SLICOT, SciPy or doubling.
+
+    The first that checks out is taken, after Newton's method has removed its round-off.
+    """
+    solvers: list[Any] = [_slicot, linalg.solve_discrete_are, _doubling] if B.size else [_lyapunov]
     for solve in [lambda *_: guess] * (guess is not None) + solvers:
         try:
-            P = solve(A, B, Q, R)
-            P = (P + P.T) / 2
-            H = R + B.T @ P @ B
-            K = -np.linalg.solve(H, B.T @ P @ A)
-            closed = A + B @ K
-            root = np.diag(np.linalg.cholesky(P)).max()
+            with np.errstate(all="ignore"):
+                found = _refined(A, B, Q, R, solve(A, B, Q, R))
         except (ArithmeticError, ValueError):
             continue
-        residual = closed.T @ P @ closed + Q + K.T @ R @ K - P
-        if np.abs(residual).max() <= tol.RESIDUAL * root**2 and spectral_radius(closed) < 1:
-            return Regulator(K, P, H, closed)
+        if found:
+            return found
     raise Refusal(
-        "the Riccati equation has no accurate stabilizing solution. Check that the inputs reach "
-        "every unstable mode, and bring Q and R closer together."
+        "the Riccati equation has no accurate stabilizing solution, because the inputs barely "
+        "reach a mode that is unstable or nearly so. Add an input that reaches it."
     )
+
+
+def _refined(A: Array, B: Array, Q: Array, R: Array, P: Array) -> Regulator | None:
+    for _ in range(_NEWTON_STEPS):
+        P = (P + P.T) / 2
+        H = R + B.T @ P @ B
+        K = -np.linalg.solve(H, B.T @ P @ A)
+        closed = A + B @ K
+        if spectral_radius(closed) >= 1:
+            return None
+        residual = closed.T @ P @ closed + Q + K.T @ R @ K - P
+        with suppress(np.linalg.LinAlgError):
+            np.linalg.cholesky(P)
+            if np.abs(relative(residual, P)).max() <= tol.RESIDUAL:
+                return Regulator(K, P, H, closed)
+        P = P + lyapunov(closed, residual)
+    return None
+
+
+def relative(excess: Array, cost: Array) -> Array:
+    """The least and greatest values, and those between, of ``x' excess x / x' cost x``.
+
+    No choice of coordinates changes them, so a small cost cannot hide behind a large one. The
+    cost is first raised by what round-off leaves uncertain of it.
+    """
+    unit = 1 / np.sqrt(np.diag(cost))
+    raised = cost * np.outer(unit, unit) + tol.OPTIMALITY * np.eye(len(cost))
+    return linalg.eigvalsh((excess + excess.T) / 2 * np.outer(unit, unit), raised)
+
+
+def lyapunov(A: Array, Q: Array) -> Array:
+    """``Q + A'QA + A'A'QAA + ...`` for a stable `A`, by doubling the number of terms."""
+    for _ in range(_DOUBLINGS):
+        Q, A = Q + A.T @ Q @ A, A @ A
+        if np.abs(A).max() < tol.ROUND_OFF:
+            break
+    return Q
 
 
 def spectral_radius(A: Array) -> float:
@@ -61,5 +100,16 @@ def _slicot(A: Array, B: Array, Q: Array, R: Array) -> Array:
         return slycot.sb02od(n, m, *copies, "D")[0]
 
 
+def _doubling(A: Array, B: Array, Q: Array, R: Array) -> Array:
+    """The cost over a horizon that doubles. Unlike Schur methods, it has no trouble with delays."""
+    reach = B @ np.linalg.solve(R, B.T)
+    for _ in range(_DOUBLINGS):
+        carried = np.linalg.inv(np.eye(len(A)) + reach @ Q)
+        A, reach, Q = A @ carried @ A, reach + A @ carried @ reach @ A.T, Q + A.T @ Q @ carried @ A
+        if np.abs(A).max() < tol.ROUND_OFF:
+            break
+    return Q
+
+
 def _lyapunov(A: Array, B: Array, Q: Array, R: Array) -> Array:
-    return linalg.solve_discrete_lyapunov(A.T, Q)
+    return lyapunov(A, Q)

@@ -6,11 +6,13 @@ RESIDUAL = 1e-8  # accepted violation of a constraint
 OPTIMALITY = 1e-6  # accepted relative error in stationarity and complementarity
 ROUND_OFF = 1e-12  # below this, relative to its neighbours, a number is zero
 RANK = 1e-10
+NO_LIMIT = 1e19  # a bound of this size, in any units, is how people and solvers write "none"
 
 # Model
 EQUILIBRIUM = 1e-6  # residual of an operating point, relative to the terms that make it up
 DERIVATIVE = 1e-7  # agreement of two difference quotients that ends the search for a step
 TIME = 1e-6  # times that differ by this fraction of a step are equal
+CHATTER = 1e-4  # error of a simulation over one interval, where the dynamics jump
 
 # Tube
 OMEGA = 1e-4  # the usual margin around the coupling set
@@ -21,15 +23,20 @@ GREATEST_SHARE = 0.999  # the margin of the report's strict inequalities
 GREATEST_ALPHA = 0.999
 EXCESS_COST = 1e-3  # over LQR, of steering a piece to zero in k steps: this chooses k
 STALL = 0.02  # the search for k ends when doubling it gains less than this
+HOPELESS_GAP = 0.01  # relative accuracy of a tube's share that is enough to refuse it
 
 # Local controller
 TIE_BREAK = 1e-6  # weight of the tube's coefficients in the on-line problems
 INPUT_BACKOFF = 1e-7  # keeps an accepted residual from pushing an input past its limit
+STATE_BACKOFF = 1e-7  # likewise for a state, where no tube leaves a margin
 WEIGHT_FLOOR = 1e-7  # added to a semidefinite Q
 STEADY_SHARE = 0.99  # of the tightened limits, that a steady state may use
 REFERENCE = 1e-6  # a target this near its reference has reached it
 PRIORITY = 1e4  # weight of an aim that comes before the stage cost
 FAR = 1e3  # closes one-sided limits in the terminal set, which otherwise needs endless rows
+FARTHEST = 1e6  # no set is looked at beyond this, so that no linear program is unbounded
+FAR_REFERENCE = 1e4  # a reference further from the state is approached in stages of this length
+LEAST_RATE = 1e-4  # of integral action per sample, below which a lower one is not tried
 
 # Reports
 CERTIFICATE = 1e-7
@@ -44,5 +51,6 @@ MOST_ENUMERATED = 50_000  # bound on a polytope's vertex count, beyond which cdd
 MOST_TERMINAL_STEPS = 3000
 MOST_PROBLEM_ENTRIES = 40_000_000  # of a local problem's dense constraint matrix
 MOST_DENSE_STATES = 256  # of a centralized Riccati equation
+MOST_FILE_BYTES = 2**30  # that a saved design may unpack to, unless its reader allows more
 MOST_SAMPLES = 100_000_000
 LP_SECONDS = 60.0

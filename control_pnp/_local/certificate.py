@@ -3,7 +3,8 @@
 Each check gives a margin, which must not be negative. None of them runs the design code.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -12,30 +13,45 @@ from .._base import tolerances as tol
 from .._base.arrays import Array
 from .._base.errors import PnPError, Refusal
 from .._base.hulls import Unlimited, image, least_scale, vertex_list
-from .._base.lp import LinearProgram
 from .._base.polytope import supports
+from .._base.riccati import relative, spectral_radius
+from .._model.controllability import staircase
 from .._tube.pieces import Source
 from .data import LocalData, covers
 from .ingredients import LocalDesign
+from .region import error_program
 from .scaling import Scaled
+
+_DAMAGE = (PnPError, Refusal, Unlimited, ArithmeticError, LookupError, TypeError, ValueError)
 
 
 def margins(design: LocalDesign, data: LocalData) -> dict[str, float]:
     """The margins of `design` on the subsystem that `data` describes as it is now."""
     model = Scaled(data, design.model.state_scale, design.model.input_scale)
-    found = {"model": 0.0 if covers(design.model.data, data) else -np.inf}
-    for name, check in CHECKS.items():
-        try:
-            with np.errstate(all="ignore"):
-                found[name] = float(check(design, model))
-        except (PnPError, Refusal, Unlimited, ValueError):  # numbers too damaged to work with
-            found[name] = -np.inf
-    return found
+    return {name: margin_of(partial(check, design, model)) for name, check in CHECKS.items()}
+
+
+def margin_of(check: Callable[[], float]) -> float:
+    """What `check` gives, or ``-inf`` if the numbers are too damaged to work with."""
+    try:
+        with np.errstate(all="ignore"):
+            margin = float(check())
+    except _DAMAGE:
+        return -np.inf
+    return -np.inf if np.isnan(margin) else margin
 
 
 def holds(check: str, margin: float) -> bool:
     strict = check in ("coupling", "contraction", "room")
     return margin > 0 if strict else margin >= -tol.CERTIFICATE
+
+
+def _model(design: LocalDesign, model: Scaled) -> float:
+    """The design was made for this subsystem, and its scales are sizes."""
+    scales = np.append(model.state_scale, model.input_scale)
+    made_for = design.model.data
+    fits = (scales > 0).all() and (made_for is model.data or covers(made_for, model.data))
+    return 0.0 if fits else -np.inf
 
 
 def _coupling(design: LocalDesign, model: Scaled) -> float:
@@ -44,6 +60,8 @@ def _coupling(design: LocalDesign, model: Scaled) -> float:
     If ``W + omega * box`` lies in ``t Z0``, that is omega less what ``(t - 1) Z0`` spans.
     """
     pieces, n = design.tube.pieces, len(model.A)
+    if design.tube.is_point:
+        return -np.inf if model.sources else 1.0
     hulls, classes = pieces.hulls(design.tube.points[0]), pieces.known[pieces.starts]
     box = [np.outer([1, -1], axis) * pieces.omega for axis in np.eye(n)]
     margin = pieces.omega
@@ -75,7 +93,7 @@ def _dynamics(design: LocalDesign, model: Scaled) -> float:
     """``z(s+1) = A z(s) + B u(s)`` for every point, relative to the size of its piece."""
     tube = design.tube
     residual = tube.points[1:] - tube.points[:-1] @ model.A.T - tube.inputs @ model.B.T
-    return -(np.abs(residual).max(axis=(0, 2)) / tube.pieces.sizes).max()
+    return -(np.abs(residual).max(axis=(0, 2), initial=0.0) / tube.pieces.sizes).max(initial=0.0)
 
 
 def _contraction(design: LocalDesign, model: Scaled) -> float:
@@ -90,11 +108,8 @@ def _tightening(design: LocalDesign, model: Scaled) -> float:
     """The tightened sets plus the tube lie within the limits."""
     tube = design.tube
     paths = np.concatenate([tube.points[:-1], tube.inputs], axis=2)
-    taken = sum(
-        (hull @ model.rows.T).max(axis=0, initial=0.0)
-        for points in paths
-        for hull in tube.pieces.hulls(points)
-    )
+    hulls = tube.pieces.hulls(paths.swapaxes(0, 1))  # each is by point, step and signal
+    taken = sum((hull @ model.rows.T).max(axis=0, initial=0.0).sum(axis=0) for hull in hulls)
     return np.min(1 - taken / (1 - tube.alpha) - design.bounds, initial=1.0)
 
 
@@ -106,23 +121,19 @@ def _room(design: LocalDesign, model: Scaled) -> float:
 def _over_terminal_set(design: LocalDesign, model: Scaled, rows: Array, bounds: Array) -> float:
     """The least slack of rows over ``(e, s)``, for all errors and admissible steady states."""
     final, n = design.terminal_set, len(model.A)
-    steady = np.where(model.data.moves, np.inf, 0.0)
-    reach = np.append(np.full(n, np.inf), np.full(model.rows.shape[1], steady))
-    own = np.hstack([final.rows, final.steady])
-    program = LinearProgram(
-        np.vstack([own, np.pad(model.rows, [(0, 0), (n, 0)])]),
-        -np.inf,
-        np.append(final.bounds, tol.STEADY_SHARE * design.bounds),
-        -reach,
-        reach,
-    )
+    width = n + model.rows.shape[1] * model.data.moves
+    own, rows = np.hstack([final.rows, final.steady])[:, :width], rows[:, :width]
     # Most rows are among the set's own, whose bounds then need no linear program.
-    reached, used = np.full(len(rows), np.inf), reach > 0
+    reached = np.full(len(rows), np.inf)
     if len(own) and len(rows):
-        distances, twins = KDTree(own[:, used]).query(rows[:, used])
-        reached = np.where(distances <= tol.ROUND_OFF, final.bounds[twins], np.inf)
-    for i in np.flatnonzero(reached > bounds):
-        reached[i] = program.support(rows[i])
+        distances, twins = KDTree(own).query(rows, distance_upper_bound=tol.ROUND_OFF)
+        reached[np.isfinite(distances)] = final.bounds[twins[np.isfinite(distances)]]
+    if (unknown := reached > bounds).any():
+        moves = model.data.moves
+        program = error_program(final.rows, model.rows, design.bounds, moves, tol.CERTIFICATE)
+        program.add_rows(own, final.bounds)
+        supported = program.supports(rows[unknown])
+        reached[unknown] = np.where(program.escapes(rows[unknown]), np.inf, supported)
     if (final.bounds < 0).any() or np.isneginf(reached).any():  # the target is not in the set
         return -np.inf
     return np.min(bounds - reached, initial=1.0)
@@ -144,25 +155,36 @@ def _admissible(design: LocalDesign, model: Scaled) -> float:
 def _decrease(design: LocalDesign, model: Scaled) -> float:
     """The stage cost is definite, and the terminal cost falls by it (Assumption 4 (i), (iv)).
 
-    The on-line problem is condensed around ``(K, P)``, which must solve Riccati's equation.
+    The on-line problem is condensed around ``(K, P)``, which must solve Riccati's equation. Each
+    residual is relative to the cost in its own direction.
     """
-    A, B, Q, R = model.A, model.B, design.Q, design.R
-    for weight in (Q, R, design.P, design.terminal_P):
+    A, B, Q, R, K, P = model.A, model.B, design.Q, design.R, design.K, design.P
+    for weight in (Q, R, P, design.terminal_P):
         np.linalg.cholesky(weight)
 
-    def gain(K: Array, P: Array) -> Array:
-        return (P - (A + B @ K).T @ P @ (A + B @ K) - Q - K.T @ R @ K) / np.abs(P).max()
+    def surplus(K: Array, P: Array) -> Array:
+        closed, stage = A + B @ K, Q + K.T @ R @ K
+        if spectral_radius(closed) >= 1:
+            return np.array([-np.inf])
+        return relative(P - closed.T @ P @ closed - stage, P + stage)
 
-    stationarity = R @ design.K + B.T @ design.P @ (A + B @ design.K)
-    riccati = max(
-        np.abs(gain(design.K, design.P)).max(),
-        np.abs(stationarity).max(initial=0.0) / max(1.0, np.abs(R).max(initial=0.0)),
-    )
-    least = np.linalg.eigvalsh(gain(design.terminal_K, design.terminal_P))[0]
+    gradient = R @ K + B.T @ P @ (A + B @ K)
+    lost = gradient.T @ np.linalg.solve(R + B.T @ P @ B, gradient)  # by K not being P's best gain
+    riccati = max(np.abs(surplus(K, P)).max(), relative(lost, P)[-1])
+    least = surplus(design.terminal_K, design.terminal_P)[0]
     return least if riccati <= tol.CERTIFICATE else -riccati
 
 
+def _horizon(design: LocalDesign, model: Scaled) -> float:
+    """A plan that must end at a steady state is long enough to get from one to the next."""
+    settings = model.data.settings
+    if settings.terminal == "zero" and (settings.track or design.tube.is_point):
+        return settings.horizon - staircase(model.data.A, model.data.B).steps
+    return settings.horizon - 1
+
+
 CHECKS = {
+    "model": _model,
     "coupling": _coupling,
     "dynamics": _dynamics,
     "contraction": _contraction,
@@ -171,4 +193,5 @@ CHECKS = {
     "invariance": _invariance,
     "admissible": _admissible,
     "decrease": _decrease,
+    "horizon": _horizon,
 }

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._base import tolerances as tol
 from .._base.arrays import Array
-from .._base.polytope import Polytope, shifted, with_rows
+from .._base.polytope import Polytope, factors, shifted, with_rows
 from .._model.network import Network
 from .._model.subsystem import (
     COUPLINGS,
@@ -108,14 +108,59 @@ def _rows_that_matter(limits: Polytope, matrix: Array) -> Polytope:
 
 
 def covers(old: LocalData, new: LocalData) -> bool:
-    """Whether a design for `old` holds for `new`: all is the same but that sources may be gone."""
-    had = {source[:2]: i for i, source in enumerate(old.sources)}
-    if any(source[:2] not in had for source in new.sources):
-        return False
-    kept = [had[source[:2]] for source in new.sources]
-    sources = tuple(old.sources[i] for i in kept)
-    centres = tuple(old.source_operating[i] for i in kept)
-    return same(replace(old, sources=sources, source_operating=centres), new)
+    """Whether a design for `old` holds for `new`: all is the same but that sources may be gone.
+
+    Labels play no part, nor does it matter which subsystem lists a disturbance.
+    """
+    return (
+        same(_own_numbers(old), _own_numbers(new))
+        and _is_among(_terms(new), _terms(old))
+        and _is_among(_loads(new), _loads(old))
+        and _is_among(_loads(old), _loads(new))
+    )
+
+
+def relabelled(old: LocalData, new: LocalData) -> LocalData:
+    """`old`, which covers `new`, under the labels that `new` has; itself if they are the same."""
+    labels = {(s.owner, s.kind): s.labels for s in new.sources if s.kind != "disturbances"}
+    sources = tuple(s._replace(labels=labels.get((s.owner, s.kind), s.labels)) for s in old.sources)
+    result = replace(new, sources=sources, source_operating=old.source_operating)
+    return old if same(old, result) else result
+
+
+def _own_numbers(data: LocalData) -> tuple[Any, ...]:
+    groups = ((group.operating, group.limits) for group in (data.states, data.inputs))
+    return data.dt, data.A, data.B, *groups, data.moves, data.settings
+
+
+def _terms(data: LocalData) -> list[tuple[Any, ...]]:
+    """The sources, with disturbances one by one and without their owner."""
+    terms: list[tuple[Any, ...]] = []
+    for source, operating in zip(data.sources, data.source_operating, strict=True):
+        if source.kind != "disturbances":
+            terms.append((source.owner, source.kind, source.matrix, source.limits, operating))
+            continue
+        for columns, limits in factors(source.limits):
+            if source.matrix[:, columns].any():
+                terms.append((source.matrix[:, columns], limits, operating[columns]))
+    return terms
+
+
+def _loads(data: LocalData) -> list[tuple[Any, ...]]:
+    """Each measured disturbance that has an effect."""
+    pairs = zip(data.E.T, data.measured_operating, strict=True)
+    return [(effect, float(operating)) for effect, operating in pairs if effect.any()]
+
+
+def _is_among(some: list[Any], every: list[Any]) -> bool:
+    """Whether each of `some` has its own equal in `every`."""
+    left = list(every)
+    for item in some:
+        place = next((i for i, other in enumerate(left) if same(other, item)), None)
+        if place is None:
+            return False
+        del left[place]
+    return True
 
 
 def same(first: Any, second: Any) -> bool:

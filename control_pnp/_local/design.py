@@ -1,23 +1,30 @@
 """The report's Algorithm 1: from one subsystem's local data to its controller."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._base import tolerances as tol
-from .._base.arrays import Array
+from .._base.arrays import Array, listed
 from .._base.errors import Refusal
 from .._base.riccati import Regulator, regulator
 from .._model.controllability import staircase
 from .._tube.design import design_tube
 from .._tube.problem import TooLarge, TubeProblem
+from .certificate import holds, margins
 from .data import LocalData
 from .ingredients import LocalDesign
+from .integrator import offset_rate
 from .lqr import check_stabilizable, definite, scaled
 from .scaling import Scaled
 from .terminal import terminal_ingredients
 
 
-def design(data: LocalData) -> LocalDesign:
-    """A pure function of `data`; raises Refusal with the reason if there is no controller."""
+def design(data: LocalData, notes: list[str]) -> LocalDesign:
+    """A pure function of `data`; raises Refusal with the reason if there is no controller.
+
+    `notes` gets a sentence for anything that differs from what was asked for.
+    """
     settings = data.settings
     stairs = staircase(data.A, data.B)
     check_stabilizable(stairs)
@@ -41,15 +48,24 @@ def design(data: LocalData) -> LocalDesign:
         share=settings.tube_share,
     )
     try:
-        tube = design_tube(problem)
+        tube = design_tube(problem, notes)
     except TooLarge as failure:
         raise Refusal(_explain(model, failure)) from None
     bounds = 1 - problem.shares(tube)
     bounds[len(model.state_rows) :] -= tol.INPUT_BACKOFF
+    bounds[: len(model.state_rows)] -= tol.STATE_BACKOFF * tube.is_point
     terminal = terminal_ingredients(model, bounds, Q, R, lqr, level)
     result = LocalDesign(model, Q, R, tube, bounds, lqr.K, lqr.P, *terminal)
     _check_size(result)
-    return result
+    if failed := [
+        check for check, margin in margins(result, data).items() if not holds(check, margin)
+    ]:
+        raise Refusal(
+            f"round-off makes its design fail the certificate's check {listed(failed)}. Look for "
+            "states that nearly repeat each other, and for weights or limits that are many orders "
+            "of magnitude apart."
+        )
+    return replace(result, offset_rate=offset_rate(result))
 
 
 def _normalized(

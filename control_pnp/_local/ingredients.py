@@ -30,3 +30,4 @@ class LocalDesign:
     terminal_K: Array
     terminal_P: Array
     terminal_set: TerminalSet
+    offset_rate: float = 0.0  # of integral action, per sample

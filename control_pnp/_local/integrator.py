@@ -1,34 +1,64 @@
-"""Integral action that cannot cost feasibility."""
+"""Integral action that cannot cost feasibility.
+
+The offset is the tracked part of ``x - nominal``, low-pass filtered, and it is taken off the
+reference. At rest the nominal state is at that shifted reference, so `x` is at the true one. The
+offset lies in the tube, so it cannot wind up.
+
+Without a tube, ``x - nominal`` is zero. What is filtered then is the offset that the last sample's
+prediction error would leave if it stayed. That is zero on the model itself.
+"""
 
 import numpy as np
+from scipy import linalg
 
+from .._base import tolerances as tol
 from .._base.arrays import Array
 from .._base.riccati import spectral_radius
 from .ingredients import LocalDesign
+from .prediction import predict
+from .target import Target
 
 _RATES = 0.85 ** np.arange(3, 70)
 _CAUTION = 0.65  # how much of the rate is given up when the tube fills a limit
 
 
-def offset_rate(design: LocalDesign, reference_gain: Array) -> float:
+def offset_rate(design: LocalDesign) -> float:
     """How fast to learn the offset: what is best in the loop with the LQR law, or less.
-
-    The offset is the tracked part of ``x - nominal``, low-pass filtered, and it is taken off
-    the reference. At rest the nominal state is at that shifted reference, so `x` is at the true
-    one. The offset lies in the tube, so it cannot wind up.
 
     Neighbours that integrate too raise the loop's gain, the more so the stronger the coupling.
     The tube's share of the limits is the local measure of that.
     """
-    model, tracked = design.model, list(design.model.data.settings.track)
-    n, count = len(model.A), len(tracked)
+    model, settings = design.model, design.model.data.settings
+    if not (settings.offset_free and settings.track):
+        return 0.0
+    n, tracked, gain = len(model.A), list(settings.track), Target(design).reference_gain
     closed = model.A + model.B @ design.K
     # Only references that a steady state can meet take part in the loop.
-    left, values, _ = np.linalg.svd(reference_gain[tracked])
+    left, values, _ = np.linalg.svd(gain[tracked])
     basis = left[:, values > 0.5]
-    pull = (np.eye(n) - closed) @ reference_gain[:n] @ basis
+    pull = (np.eye(n) - closed) @ gain[:n] @ basis
     read = basis.T @ np.eye(n)[tracked]
-    keep = np.eye(min(count, basis.shape[1]))
+    keep = np.eye(basis.shape[1])
     radii = [spectral_radius(np.block([[closed, -pull], [rate * read, keep]])) for rate in _RATES]
     share = 1 - design.bounds.min(initial=1.0)
     return float((1 - _CAUTION * share) * _RATES[np.argmin(np.round(radii, 9))])
+
+
+def lasting_offset(design: LocalDesign) -> Array:
+    """Without a tube: from a constant prediction error to the offset that it leaves."""
+    model, n = design.model, len(design.P)
+    closed = model.A + model.B @ plan_gain(design)
+    return np.linalg.inv(np.eye(n) - closed)[list(model.data.settings.track)]
+
+
+def plan_gain(design: LocalDesign) -> Array:
+    """The first input of the plan as a function of the error, while no limit binds."""
+    settings, n = design.model.data.settings, len(design.P)
+    if settings.terminal == "lqr":
+        return design.K
+    prediction = predict(design, settings.horizon)
+    first, last = prediction.states[[0, -1]]
+    cost = np.eye(first.shape[1]) + last.T @ (design.terminal_P - design.P) @ last
+    held = np.vstack([first, last]) if settings.terminal == "zero" else first
+    root = np.linalg.inv(np.linalg.cholesky(cost)).T
+    return prediction.inputs[0] @ root @ linalg.pinv(held @ root, rtol=tol.ROUND_OFF)[:, :n]

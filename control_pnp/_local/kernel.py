@@ -13,12 +13,14 @@ within tolerance. Whatever is not accepted here is left to the plain path.
 Everything is in one file because Numba's cache does not notice changes in another.
 """
 
+import os
 from contextlib import suppress
 from functools import cache
 from typing import Any
 
 import numpy as np
-from numba import njit
+from numba import config, njit
+from platformdirs import user_cache_dir
 
 from .._base import tolerances as tol
 from .._base.arrays import Array, Indices
@@ -29,7 +31,7 @@ SKIP, DECENTRALIZED, DISTRIBUTED, RESTRAINED = range(4)
 
 _ACCEPT = 0.1 * tol.RESIDUAL
 _TIE_BREAK, _BACKOFF, _REFERENCE = tol.TIE_BREAK, tol.INPUT_BACKOFF, tol.REFERENCE
-_STEADY_SHARE, _VIOLATION = tol.STEADY_SHARE, tol.VIOLATION
+_STEADY_SHARE, _VIOLATION, _FAR_REFERENCE = tol.STEADY_SHARE, tol.VIOLATION, tol.FAR_REFERENCE
 _MOST_ACTIVE = 128
 _DIVERGED = 1e9  # a multiplier of an infeasible problem
 _TINY = 1e-290  # its inverse is still finite
@@ -267,7 +269,7 @@ def _project(
     pull, change, kinks = np.empty(q), np.empty(q), np.empty((q, 3))
     work = np.empty((2, system.shape[1]))
     active, may_add = _ZERO, True
-    for _ in range(100 + 20 * n + 8 * most):
+    for iteration in range(100 + 20 * n + 8 * most):
         # The primal point that these prices imply, and what it leaves unmet.
         _transposed_product(pull, G, prices)
         for c in range(q):
@@ -301,7 +303,7 @@ def _project(
         for i in range(n + active):
             met = met and abs(gradient[i]) <= _ACCEPT
             step[i] = gradient[i]
-        if met:
+        if met and (q > 0 or iteration > 0):  # without a tube, the least error needs its input
             return True
 
         # Newton's step, with curvature from the weights that are off their bounds.
@@ -454,6 +456,11 @@ def _anticipate(
 ) -> bool:
     """`law.LocalLaw._anticipated`, in place on `safe`."""
     n, m = len(z), len(v)
+    heard = 0.0  # the greatest share of its limits that a predecessor is using
+    for usage in _times(_block(numbers, layout, RECEIVED_LIMITS), received):
+        if not usage <= 1 + _VIOLATION:
+            return True
+        heard = max(heard, usage)
     effect, table = _block(numbers, layout, DRIFT), _block(numbers, layout, WEIGHTS)
     drift, weights = np.zeros(n), np.empty(table.shape[1])
     for i in range(n):
@@ -476,9 +483,7 @@ def _anticipate(
     fraction = min(max(gain, 0.0), curvature) / curvature if curvature > _TINY else 0.0
     rows, level = _block(numbers, layout, ROWS), np.inf
     if mode == RESTRAINED:
-        level = 0.0
-        for usage in _times(_block(numbers, layout, RECEIVED_LIMITS), received):
-            level = max(level, usage)
+        level = heard
         for i in range(len(rows)):
             level = max(level, _dot(safe, rows[i, n:]))
     for i in range(len(rows)):
@@ -505,6 +510,9 @@ def _decide(
         told[j] = (told[j] - units[0, j]) * units[1, j]
     gain, tracked = _block(numbers, layout, TARGET), _block(numbers, layout, TRACKED)
     steady, end = np.zeros(n + m + 1), n + gain.shape[1]
+    for j in range(len(tracked) if len(rows) else 0):
+        at, present = end - len(tracked) + j, told[int(tracked[j, 0])]
+        told[at] = min(max(told[at], present - _FAR_REFERENCE), present + _FAR_REFERENCE)
     steady[n + m] = 1.0
     _add_product(steady, 1.0, gain, told[n:])
     for j in range(len(target)):
@@ -532,9 +540,10 @@ def _decide(
     table = _block(numbers, layout, WEIGHTS)
     view, viewed = _block(numbers, layout, VIEW), _block(numbers, layout, VIEWED)
     weights = np.empty(table.shape[1])
-    multiple = _decompose(
-        view, viewed, table[1], table[0], z, weights, numbers[layout[SMOOTH, 0]] > 0
-    )
+    multiple = np.inf
+    if len(weights):
+        smooth = numbers[layout[SMOOTH, 0]] > 0
+        multiple = _decompose(view, viewed, table[1], table[0], z, weights, smooth)
     if not (
         multiple <= 1 or (multiple > 1 and _plan(numbers, layout, steady, room, z, u, weights))
     ):
@@ -591,8 +600,17 @@ def decide_all(
 @cache
 def prepare() -> None:
     """Load `decide_all` from Numba's cache on disk, or compile it into that."""
-    with suppress(RuntimeError):  # with no folder to write to, each process compiles for itself
-        decide_all.enable_caching()
+    # By default the cache goes beside this file. There it outlives an uninstall, and the folder
+    # that it leaves behind hides the next editable install.
+    chosen = config.CACHE_DIR
+    config.CACHE_DIR = chosen or user_cache_dir("control_pnp")
+    try:
+        with suppress(RuntimeError, OSError):  # with no folder, each process compiles for itself
+            os.makedirs(config.CACHE_DIR, exist_ok=True)
+            if os.access(config.CACHE_DIR, os.W_OK):
+                decide_all.enable_caching()
+    finally:
+        config.CACHE_DIR = chosen
     floats, none = np.zeros(0), np.zeros((0, 0, 0), np.intp)
     with notice_if_slow("control_pnp is compiling its step, once for this installation."):
         decide_all(floats, none, none.reshape(0, 0), none.ravel(), floats, floats, floats, floats)

@@ -11,13 +11,18 @@ from scipy import linalg
 
 from .._base import tolerances as tol
 from .._base.arrays import Array
-from .._base.errors import Refusal, SolverError
-from .._tube.law import InvarianceLaw
-from .infeasible import Recovery, diagnose
+from .._base.errors import SolverError
+from .._tube.invariant import Columns
+from .._tube.law import InvarianceLaw, PointLaw
+from .infeasible import diagnose, why_no_steady_state
 from .ingredients import LocalDesign
-from .integrator import offset_rate
 from .problem import LocalProblem, Nominal
+from .recovery import Recovery
 from .target import Target
+
+# Without a tube, plans keep STATE_BACKOFF clear of the limits. A state that cannot, as on a limit
+# at the start, is given the least of these that will do. The last stays below VIOLATION.
+_GIVES = (tol.STATE_BACKOFF / 2, tol.STATE_BACKOFF, tol.STATE_BACKOFF + 0.9 * tol.VIOLATION)
 
 
 class Request(NamedTuple):
@@ -53,19 +58,21 @@ class LocalLaw:
         return LocalLaw, (self.design,)
 
     @cached_property
+    def columns(self) -> Columns:
+        return self.design.tube.columns()
+
+    @cached_property
     def invariance(self) -> InvarianceLaw:
-        smooth = self.data.settings.offset_free
-        return InvarianceLaw(self.design.tube.columns(), self.model.B, smooth=smooth)
+        return InvarianceLaw(self.columns, self.model.B, smooth=self.data.settings.offset_free)
+
+    @cached_property
+    def feedback(self) -> InvarianceLaw | PointLaw:
+        """The law for an error from the nominal state."""
+        return PointLaw(self.design.K) if self.design.tube.is_point else self.invariance
 
     @cached_property
     def target(self) -> Target:
         return Target(self.design)
-
-    @cached_property
-    def offset_rate(self) -> float:
-        if not (self.data.settings.offset_free and self.target.tracked):
-            return 0.0
-        return offset_rate(self.design, self.target.gain[:, len(self.data.measured_labels) :])
 
     @cached_property
     def coupling(self) -> tuple[Array, Array, Array]:
@@ -85,8 +92,13 @@ class LocalLaw:
         B, P = self.model.B, self.design.P
         return np.hstack([self.design.R + B.T @ P @ B, B.T @ P])
 
-    def decide(self, request: Request, *, recover: bool = False) -> Decision:
-        """Raises Refusal, with the reason, for an infeasible state unless told to `recover`."""
+    def is_possible(self, received: Array) -> bool:
+        """Whether predecessors' states are within their limits, as far as they act here."""
+        _, operating, limits = self.coupling
+        return bool((limits @ (received - operating) <= 1 + tol.VIOLATION).all())
+
+    def decide(self, request: Request, *, recover: bool = False) -> Decision | None:
+        """None for an infeasible state, unless told to `recover`."""
         model, n = self.model, len(request.x)
         x, d, r = self._scaled(request)
         with self.solving():
@@ -94,15 +106,16 @@ class LocalLaw:
             recovered = nominal is None
             if nominal is None:
                 if not recover:
-                    raise Refusal(self.why_infeasible(request))
+                    return None
                 nominal = self._recovery.solve(x, steady)
-            elif request.received is not None:
+            elif request.received is not None and self.is_possible(request.received):
                 correction = self._anticipated(x, nominal, request.received, request.restrained)
                 nominal = nominal._replace(correction=correction)
         u = nominal.inputs[0] + nominal.correction
         if not (np.isfinite(u).all() and (model.input_rows @ u <= 1).all()):
             raise SolverError(
-                f"Subsystem {self.data.name!r}: the solver's input breaks its limits."
+                f"Subsystem {self.data.name!r}: the state is too far from its target for an "
+                "accurate plan, and the input found breaks its limits. Start nearer."
             )
         x0, u0 = self.data.states.operating, self.data.inputs.operating
         return Decision(
@@ -116,22 +129,18 @@ class LocalLaw:
 
     def aim(self, request: Request) -> tuple[Array, bool] | None:
         """The scaled target and whether it meets the references; None if there is none."""
-        with self.solving(), suppress(Refusal):
+        with self.solving():
             return self.target(*self._scaled(request)[1:])
-        return None
 
     def is_feasible(self, request: Request) -> bool:
         with self.solving():
             return self._solve(*self._scaled(request))[2] is not None
 
     def why_infeasible(self, request: Request) -> str:
-        x, d, r = self._scaled(request)
-        with self.solving():
-            try:
-                steady, _ = self.target(d, r)
-            except Refusal as reason:
-                return str(reason)
-        return diagnose(self.design, self.invariance.columns, x, steady)
+        x, d, _ = self._scaled(request)
+        if (aim := self.aim(request)) is None:
+            return why_no_steady_state(self.design, self.target, d)
+        return diagnose(self.design, x, aim[0])
 
     @contextmanager
     def solving(self) -> Iterator[None]:
@@ -145,19 +154,17 @@ class LocalLaw:
     def _scaled(self, request: Request) -> tuple[Array, Array, Array]:
         scale, operating = self.model.state_scale, self.data.states.operating
         tracked = self.target.tracked
-        return (
-            (request.x - operating) / scale,
-            request.d - self.data.measured_operating,
-            (request.r - operating[tracked]) / scale[tracked],
-        )
+        x, r = (request.x - operating) / scale, (request.r - operating[tracked]) / scale[tracked]
+        if len(self.model.rows):  # beside a huge error, a limit would be lost in round-off
+            r = np.clip(r, x[tracked] - tol.FAR_REFERENCE, x[tracked] + tol.FAR_REFERENCE)
+        return x, request.d - self.data.measured_operating, r
 
     def _solve(
         self, x: Array, d: Array, r: Array, *, lenient: bool = False
     ) -> tuple[Array, bool, Nominal | None]:
-        try:
-            steady, reachable = self.target(d, r)
-        except Refusal:
+        if (aim := self.target(d, r)) is None:
             return self.target.gain @ np.append(d, r), False, None
+        steady, reachable = aim
         try:
             return steady, reachable, self._optimum(x, steady)
         except SolverError:
@@ -169,16 +176,38 @@ class LocalLaw:
         if (self.model.state_rows @ x > 1 + tol.VIOLATION).any():
             return None
         n, horizon = len(x), self.data.settings.horizon
-        multiple, correction = self.invariance(x - steady[:n])
+        multiple, correction = self.feedback(x - steady[:n])
         if multiple <= 1:  # the target itself is a feasible nominal state, and costs nothing
             states, inputs = (
                 np.tile(steady[:n], (horizon + 1, 1)),
                 np.tile(steady[n:], (horizon, 1)),
             )
             return Nominal(states, inputs, correction)
+        if self.design.tube.is_point:
+            return self._plan_without_tube(x, steady)
+        return self._plan(x, steady)
+
+    def _plan(self, x: Array, steady: Array, give: float = 0.0) -> Nominal | None:
         if not self.target.free.size:
-            return self._fixed.solve(x, steady)
-        return self._fixed.solve(x, steady, insist=False) or self._movable.solve(x, steady)
+            return self._fixed.solve(x, steady, give=give)
+        fixed = self._fixed.solve(x, steady, give=give, insist=False)
+        return fixed or self._movable.solve(x, steady, give=give)
+
+    def _plan_without_tube(self, x: Array, steady: Array) -> Nominal | None:
+        # A problem that misses feasibility by round-off may defeat the solvers. The next will not.
+        with suppress(SolverError):
+            if nominal := self._plan(x, steady):
+                return nominal
+        if (nominal := self._plan(x, steady, _GIVES[-1])) is None:
+            return None
+        for give in _GIVES[:-1]:
+            with suppress(SolverError):
+                if nearer := self._plan(x, steady, give):
+                    nominal = nearer
+                    break
+        usage = (self.model.input_rows @ nominal.inputs[0]).max(initial=0.0)
+        nominal.inputs[0] /= max(1.0, usage * (1 + tol.ROUND_OFF))
+        return nominal
 
     def _anticipated(self, x: Array, nominal: Nominal, received: Array, restrained: bool) -> Array:
         """From the decentralized input toward the report's distributed one, as far as pays.
@@ -190,7 +219,7 @@ class LocalLaw:
         received, safe, rows = received - operating, nominal.correction, self.model.input_rows
         drift = self.model.A @ (x - nominal.states[0]) + effect @ received
         multiple, best = self.invariance.anticipate(drift)
-        if multiple > 1:  # a predecessor is outside its limits
+        if multiple > 1:  # by round-off, with the error and the predecessors at their extremes
             return safe
         room = 1 - tol.INPUT_BACKOFF - rows @ (nominal.inputs[0] + safe)
         if restrained:
@@ -207,11 +236,11 @@ class LocalLaw:
 
     @cached_property
     def _fixed(self) -> LocalProblem:
-        return LocalProblem(self.design, self.invariance.columns, self.target.free[:, :0])
+        return LocalProblem(self.design, self.columns, self.target.free[:, :0])
 
     @cached_property
     def _movable(self) -> LocalProblem:
-        return LocalProblem(self.design, self.invariance.columns, self.target.free)
+        return LocalProblem(self.design, self.columns, self.target.free)
 
     @cached_property
     def _recovery(self) -> Recovery:

@@ -8,6 +8,7 @@ from .._base.errors import Refusal
 from .._base.polytope import intercepts
 from .._base.riccati import powers, regulator
 from .._model.controllability import Staircase, staircase
+from .._model.sizes import cost_scale, is_definite
 from .data import LocalData
 from .scaling import Scaled
 
@@ -25,8 +26,7 @@ def check_stabilizable(stairs: Staircase) -> None:
 
 def definite(data: LocalData, Q: Array, what: str) -> Array:
     """`Q`, with a trace added if it is only semidefinite, as Assumption 4 (i) needs."""
-    scale = _cost_scale(data, Q)
-    if np.linalg.eigvalsh(Q * np.outer(scale, scale))[0] > tol.ROUND_OFF and np.diag(Q).all():
+    if is_definite(Q):
         return Q
     for mode in staircase(data.A.T, Q).fixed_modes:
         if abs(abs(mode) - 1) < tol.OPTIMALITY:
@@ -35,38 +35,24 @@ def definite(data: LocalData, Q: Array, what: str) -> Array:
                 f"{what} does not see the mode at {mode:.4g}, which would then never settle. Put "
                 f"some weight on {', '.join(map(repr, unweighted)) or 'every state'}."
             )
-    return Q + np.diag(tol.WEIGHT_FLOOR / scale**2)
+    return Q + np.diag(tol.WEIGHT_FLOOR / _cost_scale(data, Q) ** 2)
 
 
 def _cost_scale(data: LocalData, Q: Array) -> Array:
-    """For each state, a deviation that costs about one; a change of units changes it alike."""
-    n = len(Q)
-    seen = np.diag(Q)
-    if (seen > 0).all():
-        return 1 / np.sqrt(seen)
-    transitions = powers(np.abs(data.A), n)
-    seen = (transitions**2 * seen[:, None]).sum(axis=(0, 1))
-    with np.errstate(divide="ignore"):
-        scale = 1 / np.sqrt(seen)
-    # A state that the cost never sees is sized by what drives it, or else by its limits.
-    drivers = np.hstack(
-        [np.abs(data.B) / np.sqrt(np.diag(data.settings.R)), np.diag(np.where(seen > 0, scale, 0))]
-    )
-    driven = (transitions @ drivers).max(axis=(0, 2))
     limited = intercepts(data.states.limits.A, data.states.limits.b)
-    fallback = np.where(driven > 0, driven, np.where(np.isfinite(limited), limited, 1.0))
-    return np.where(seen > 0, scale, fallback)
+    return cost_scale(data.A, data.B, Q, data.settings.R, limited)
 
 
 def scaled(data: LocalData, Q: Array) -> tuple[Scaled, Array]:
     """Scale each state by how far it can go before the LQR response meets any limit.
 
     That covers states without limits of their own, and is not misled by a huge bound that
-    stands for none. States that never meet a limit get the same LQR cost as the others.
+    stands for none. States that never meet a limit, or only through round-off in the model, get
+    the same LQR cost as the others.
     The Riccati solution comes along, in the new scale.
     """
     R = data.settings.R
-    rough = Scaled(data, _cost_scale(data, Q), 1 / np.sqrt(np.diag(R)))
+    rough = Scaled(data, _cost_scale(data, data.settings.Q), 1 / np.sqrt(np.diag(R)))
     lqr = regulator(rough.A, rough.B, rough.state_weight(Q), rough.input_weight(R))
     outputs = np.vstack([rough.state_rows, rough.input_rows @ lqr.K])
     usage = np.abs(outputs @ powers(lqr.closed, _RESPONSE_STEPS)).max(axis=(0, 1), initial=0.0)
@@ -74,8 +60,10 @@ def scaled(data: LocalData, Q: Array) -> tuple[Scaled, Array]:
     level = (root[usage > 0] / usage[usage > 0]).min(initial=np.inf)
     if np.isinf(level):
         level = _coupling_level(rough, root)
-    own = np.abs(rough.state_rows).any(axis=0)
-    states = 1 / np.maximum(usage, np.where(own, 0.0, root / (level * tol.FAR ** (usage > 0))))
+    alike = root / level  # the usage at which a state would cost as much as the tightest one
+    own = np.abs(rough.state_rows).max(axis=0, initial=0.0) > alike / tol.FARTHEST
+    meets = usage > alike * tol.ROUND_OFF * tol.FAR
+    states = 1 / np.maximum(usage, np.where(own, 0.0, alike / tol.FAR**meets))
     # An input is as large as its limit, or as moves some state by that state's scale.
     effect = np.abs(rough.B / states[:, None]).max(axis=0)
     inputs = np.maximum(np.abs(rough.input_rows).max(axis=0, initial=0.0), effect)

@@ -23,7 +23,7 @@ class Record(NamedTuple):
 def _is_compilable(law: LocalLaw) -> bool:
     """The kernel knows neither hulls nor a terminal cost other than Riccati's."""
     own_terminal = isinstance(law.data.settings.terminal, Terminal)
-    return not (own_terminal or len(law.invariance.columns.sums))
+    return not (own_terminal or len(law.columns.sums))
 
 
 # Kept for as long as the law lives, so that a plug-in packs only those it redesigned.
@@ -63,7 +63,10 @@ def _signal_blocks(law: LocalLaw) -> dict[Any, Array]:
 
 
 def _tube_blocks(law: LocalLaw) -> dict[Any, Array]:
-    columns, decomposition = law.invariance.columns, law.invariance.decentralized
+    columns = law.columns
+    if law.design.tube.is_point:
+        return {kernel.WEIGHTS: np.zeros((3, 0)), kernel.G: columns.G, kernel.U: columns.U}
+    decomposition = law.invariance.decentralized
     penalties = tol.TIE_BREAK * decomposition.penalty, weight_penalties(law.design, columns.G)
     return {
         kernel.WEIGHTS: np.array([columns.lower, *penalties]),

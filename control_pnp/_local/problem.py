@@ -23,7 +23,7 @@ class Nominal(NamedTuple):
 
 def weight_penalties(design: LocalDesign, G: Array) -> Array:
     """Makes the problem strictly convex, and moves the nominal state by about TIE_BREAK."""
-    size = np.maximum(np.linalg.norm(G, axis=0), tol.TIE_BREAK * np.abs(G).max())
+    size = np.maximum(np.linalg.norm(G, axis=0), tol.TIE_BREAK * np.abs(G).max(initial=0.0))
     unit = G / np.linalg.norm(G, axis=0)
     return tol.TIE_BREAK * ((design.P @ unit) * unit).sum(axis=0) * size
 
@@ -69,21 +69,27 @@ class LocalProblem:
         self._unbounded = np.full(nominal.shape[1], np.inf)
         self._program = QuadraticProgram((H + H.T) / 2, A)
 
-    def solve(self, x: Array, steady: Array, *, insist: bool = True) -> Nominal | None:
+    def solve(
+        self, x: Array, steady: Array, *, give: float = 0.0, insist: bool = True
+    ) -> Nominal | None:
+        """The plan, or None if there is none within limits that are wider by `give`."""
         design, columns, n = self._design, self._columns, len(x)
         used, terminal = design.model.rows @ steady, design.terminal_set
         error = x - steady[:n]
         final = (terminal.bounds - terminal.steady @ steady)[self._terminal_rows]
         limits = np.concatenate(
             [
-                np.tile(design.bounds - used, self._horizon),
+                np.tile(design.bounds + give - used, self._horizon),
                 np.maximum(tol.STEADY_SHARE * design.bounds - used, 0),
             ]
         )
+        if design.tube.is_point:  # the first nominal state is `x`, which has been checked
+            limits[: len(design.model.state_rows)] = np.inf
         sums = np.ones(len(columns.sums))
         upper = [self._unbounded, np.ones(len(columns.lower)), error, limits, final, sums]
         floor = final if self._ends_at_target else final - np.inf
-        lower = [-self._unbounded, columns.lower, error, limits - np.inf, floor, sums - np.inf]
+        below = np.full(len(limits), -np.inf)
+        lower = [-self._unbounded, columns.lower, error, below, floor, sums - np.inf]
         solution = self._program.solve(np.concatenate(lower), np.concatenate(upper), insist=insist)
         if solution is None:
             return None

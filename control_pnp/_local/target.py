@@ -7,7 +7,6 @@ from scipy import linalg
 
 from .._base import tolerances as tol
 from .._base.arrays import Array
-from .._base.errors import Refusal
 from .._base.qp import QuadraticProgram
 from .ingredients import LocalDesign
 
@@ -43,27 +42,22 @@ class Target:
             spare.T @ self._cost @ spare, spare.T @ self._cost @ gain
         )
 
-    def __call__(self, d: Array, r: Array) -> tuple[Array, bool]:
-        """The nearest admissible steady state, and whether it meets the references."""
-        steady = self.gain @ np.concatenate([d, r])
-        rows = self._design.model.rows
-        room = self.bounds - rows @ steady
-        if (room < 0).any():
-            steady = steady + self.free @ self._nearest(room)
-        return steady, bool((np.abs(steady[self.tracked] - r) <= tol.REFERENCE).all())
+    @property
+    def reference_gain(self) -> Array:
+        """The part of `gain` that takes the references."""
+        return self.gain[:, self.gain.shape[1] - len(self.tracked) :]
 
-    def _nearest(self, room: Array) -> Array:
-        free = np.full(self.free.shape[1], np.inf)
-        move = None
-        if len(free):
-            move = self._program.solve(np.append(-free, room - np.inf), np.append(free, room))
-        if move is None:
-            limit = self._design.model.limit(int(np.argmin(room)))[0]
-            raise Refusal(
-                f"no steady state balances the measured disturbance within the limit {limit}, "
-                "less the tube's share of it. Widen the limit, or lower tube_share."
-            )
-        return move
+    def __call__(self, d: Array, r: Array) -> tuple[Array, bool] | None:
+        """The nearest admissible steady state and whether it meets the references, or None."""
+        steady = self.gain @ np.concatenate([d, r])
+        room = self.bounds - self._design.model.rows @ steady
+        if (room < 0).any():
+            free = np.full(self.free.shape[1], np.inf)
+            bounds = np.append(-free, room - np.inf), np.append(free, room)
+            if not len(free) or (move := self._program.solve(*bounds)) is None:
+                return None
+            steady = steady + self.free @ move
+        return steady, bool((np.abs(steady[self.tracked] - r) <= tol.REFERENCE).all())
 
     @cached_property
     def _program(self) -> QuadraticProgram:

@@ -5,10 +5,10 @@ import numpy as np
 from .._base import tolerances as tol
 from .._base.arrays import Array
 from .._base.errors import Refusal
-from .._base.lp import LinearProgram
 from .._base.polytope import Polytope, is_symmetric, opposite, shifted, supports
-from .._base.riccati import Regulator, spectral_radius
+from .._base.riccati import Regulator, lyapunov, relative, spectral_radius
 from .ingredients import TerminalSet
+from .region import error_program
 from .scaling import Scaled
 from .settings import Terminal
 
@@ -23,9 +23,9 @@ def terminal_ingredients(
     if not isinstance(choice, Terminal):
         return lqr.K, lqr.P, maximal_set(lqr.closed, lqr.K, model.rows, bounds, moves=moves)
     K = -choice.K * model.state_scale / model.input_scale[:, None]
-    P = model.state_weight(choice.P) / level
     closed = model.A + model.B @ K
-    _check_decrease(closed, Q + K.T @ R @ K, P)
+    floor = Q - model.state_weight(model.data.settings.Q) / level
+    P = _checked_cost(closed, Q + K.T @ R @ K, floor, model.state_weight(choice.P) / level)
     if choice.region is None:
         return K, P, maximal_set(closed, K, model.rows, bounds, moves=moves)
     return K, P, _checked_region(model, bounds, closed, K, choice.region)
@@ -38,66 +38,82 @@ def origin(n: int, m: int) -> TerminalSet:
     )
 
 
+def too_few_steps(horizon: int, steps: int) -> str:
+    """Says that a horizon was lengthened for the terminal set that `origin` gives."""
+    return (
+        f"with terminal='zero', a horizon of {horizon} cannot take it from one steady state to "
+        f"another, so the horizon is {steps}, its controllability index. Give at least that."
+    )
+
+
 def maximal_set(closed: Array, K: Array, rows: Array, bounds: Array, *, moves: bool) -> TerminalSet:
     """All errors from which the law keeps ``rows @ (x, u) <= bounds`` for ever.
 
     Limits are pushed through the closed loop until they add nothing (Gilbert and Tan's
     construction). If the steady state `moves`, that must hold for each admissible one.
     """
-    n, width = len(closed), rows.shape[1]
+    n = len(closed)
     outputs = rows @ np.vstack([np.eye(n), K])
-    facing = opposite(rows / np.linalg.norm(rows, axis=1, keepdims=True))
-    lonely = outputs[~facing.any(axis=1)]
-    far = np.vstack([lonely, -lonely]) @ np.eye(n, n + width) / tol.FAR
-    fresh = np.vstack([np.hstack([outputs, rows * moves]), far])
-    limits = np.append(bounds, np.ones(len(far)))
-    used = n + width * moves
-    program = LinearProgram(np.zeros((0, used)), -np.inf, np.inf)
-    if moves:
-        program.add_rows(np.pad(rows, [(0, 0), (n, 0)]), -np.inf, tol.STEADY_SHARE * bounds)
+    one_sided = outputs[_is_one_sided(rows)]
+    errors = np.vstack([outputs, one_sided / tol.FAR, -one_sided / tol.FAR])
+    steady = np.pad(rows * moves, [(0, 2 * len(one_sided)), (0, 0)])
+    limits = np.append(bounds, np.ones(2 * len(one_sided)))
+    program = error_program(_seen_over_time(errors, closed), rows, bounds, moves, tol.RANK)
+    width = n + rows.shape[1] * moves
     symmetric = is_symmetric(rows / bounds[:, None])
-    found, found_limits = [], []
-    for _ in range(tol.MOST_TERMINAL_STEPS):
-        program.add_rows(fresh[:, :used], -np.inf, limits)
-        found.append(fresh)
-        found_limits.append(limits)
-        fresh = np.hstack([fresh[:, :n] @ closed, fresh[:, n:]])
+    fresh, found, found_limits = np.hstack([errors, steady]), [], []
+    while len(found) < tol.MOST_TERMINAL_STEPS:
+        # Testing ever more rarely costs a slow loop an eighth more rows, and saves most programs.
+        stride = 1 + len(found) // 8
+        for _ in range(stride):
+            found.append(fresh)
+            found_limits.append(limits)
+            fresh = np.hstack([fresh[:, :n] @ closed, fresh[:, n:]])
+        program.add_rows(np.vstack(found[-stride:])[:, :width], np.tile(limits, stride))
         # A row that adds nothing now, with a margin for the solver, will add nothing later.
-        needed = _supports(program, fresh[:, :used], symmetric) > limits * (1 - tol.OMEGA)
+        reached = program.supports(fresh[:, :width], symmetric=symmetric)
+        needed = reached > limits * (1 - tol.OMEGA)
         fresh, limits = fresh[needed], limits[needed]
         if not needed.any():
             every = np.vstack(found)
             return TerminalSet(every[:, :n], every[:, n:], np.concatenate(found_limits))
     raise Refusal(
         f"the terminal set is not complete after {tol.MOST_TERMINAL_STEPS} steps, which is the "
-        "limit. Raise Q to speed up the terminal law, sample more slowly, or use terminal='zero'."
+        f"limit: the terminal law leaves a mode of size {spectral_radius(closed):.6g}. Sample more "
+        "slowly, or use terminal='zero'."
     )
 
 
-def _supports(program: LinearProgram, rows: Array, symmetric: bool) -> Array:
-    """The support along each row. In a symmetric set, one solve serves a row and its opposite."""
-    known: dict[bytes, float] = {}
-    values = []
-    for row in rows + 0.0:
-        value = known.get(row.tobytes())
-        values.append(program.support(row) if value is None else value)
-        if symmetric:
-            known[(0.0 - row).tobytes()] = values[-1]
-    return np.array(values)
+def _is_one_sided(rows: Array) -> np.ndarray:
+    """For each limit, whether the one opposite is absent or so far off as to seem so."""
+    lengths = np.linalg.norm(rows, axis=1)
+    near = lengths * tol.FAR >= lengths[:, None]
+    return ~(opposite(rows / lengths[:, None]) & near).any(axis=1)
 
 
-def _check_decrease(closed: Array, stage: Array, P: Array) -> None:
+def _seen_over_time(rows: Array, closed: Array) -> Array:
+    """A square root of the observability Gramian of `rows`, which is the more accurate form."""
+    steps = 1
+    while len(rows) and (steps < len(closed) or np.abs(closed).max() > tol.OMEGA):
+        rows = np.asarray(np.linalg.qr(np.vstack([rows, rows @ closed]), mode="r"))
+        closed, steps = closed @ closed, 2 * steps
+    return rows
+
+
+def _checked_cost(closed: Array, stage: Array, floor: Array, P: Array) -> Array:
+    """The user's `P`, raised by the cost to go of the `floor` that made their `Q` definite."""
     if (radius := spectral_radius(closed)) >= 1:
         raise Refusal(
             f"the terminal law u = -K x leaves a mode of size {radius:.4g}, against Assumption 4. "
             "Give a stabilizing K, with the sign that ct.dlqr uses."
         )
-    slack = np.linalg.eigvalsh(P - closed.T @ P @ closed - stage)[0]
-    if slack < -tol.CERTIFICATE * np.abs(P).max():
+    P = P + lyapunov(closed, floor)
+    if relative(P - closed.T @ P @ closed - stage, P + stage)[0] < -tol.CERTIFICATE:
         raise Refusal(
             "the terminal cost falls by less than the stage cost, against Assumption 4 (iv). "
             "Take P from ct.dlyap((A - B K).T, Q + K.T R K), or a multiple above one of that."
         )
+    return P
 
 
 def _checked_region(

@@ -9,9 +9,11 @@ from scipy import sparse
 
 from .._base.arrays import as_array, listed
 from .._base.errors import ModelError
+from .._base.labelled import by_label
 from .._base.polytope import Polytope, with_rows
 from .limits import Rule, as_polytope, constraints, own_columns, ranges, width
 from .network import Network
+from .signals import Signals
 from .subsystem import KINDS, LIMITS, STATES, labels, read_limits
 
 
@@ -28,11 +30,12 @@ def constrained(network: Network, values: Sequence[Any]) -> Network:
 def _by_subsystem(network: Network, value: Any, kind: int) -> dict[str, Any]:
     what = f"constrain({KINDS[kind]}=)"
     takers = [name for name, part in network.parts.items() if labels(part, kind)]
+    signals = network.signals[kind]
+    value = _keyed(value, signals, what)
     if isinstance(value, Mapping):
-        signals = network.signals[kind]
-        by_label = [key for key in value if key in signals.position and key not in network.parts]
-        named = {network.known(key, what): own for key, own in value.items() if key not in by_label}
-        for label in by_label:
+        single = [key for key in value if key in signals.position and key not in network.parts]
+        named = {network.known(key, what): own for key, own in value.items() if key not in single}
+        for label in single:
             part = network[signals.owners[label]]
             limits = (
                 read_limits(part, named[part.name], kind)
@@ -59,6 +62,24 @@ def _by_subsystem(network: Network, value: Any, kind: int) -> dict[str, Any]:
         for name, own in shares.items():
             sets[name].append(own)
     return sets
+
+
+def _keyed(value: Any, signals: Signals, what: str) -> Any:
+    """A table of ranges, or ``(lower, upper)`` with labels for some signals, as a dict."""
+    value = by_label(value, signals)
+    if not isinstance(value, tuple | list) or len(value) != 2:
+        return value
+    sides = [by_label(side, signals) for side in value]
+    keyed = [side for side in sides if isinstance(side, Mapping)]
+    if all(side.keys() == signals.position.keys() for side in keyed):
+        return value
+    if any(np.ndim(side) for side in sides if not isinstance(side, Mapping)):
+        raise ModelError(f"{what}: one bound has labels and the other has none. Label both.")
+    return {
+        key: tuple(side.get(key) if isinstance(side, Mapping) else side for side in sides)
+        for side in keyed
+        for key in side
+    }
 
 
 def _with_range(limits: Polytope, place: int, label: str, value: Any, what: str) -> list[Any]:

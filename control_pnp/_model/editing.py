@@ -1,14 +1,25 @@
 """Plugging and unplugging, from the arguments that users give."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from .._base.arrays import Array, as_list, as_matrix
-from .._base.errors import ModelError, PnPWarning
+from .._base.errors import ModelError, warn
+from .._base.labelled import by_label
+from .disturbances import (
+    Disturbance,
+    connect,
+    felt_by,
+    hand_over,
+    is_alike,
+    listed_by,
+    own_effect,
+    undisturbed,
+)
+from .identity import is_generic
 from .link import Link, carries_flow
 from .network import Network
-from .subsystem import COUPLINGS, Subsystem, replaced
+from .subsystem import COUPLINGS, DISTURBANCES, Subsystem, replaced
 
 Effects = dict[str, dict[str, Array]]  # by successor, then by kind of coupling
 
@@ -19,20 +30,25 @@ class _Socket(NamedTuple):
     given: Subsystem
     links: tuple[Link, ...]
     effects: Effects
+    disturbances: list[Disturbance]  # its own and those that act on it
 
 
 def detached(network: Network, name: Any) -> Subsystem:
     """A copy that its receiver can change without touching the network, or plug back in."""
     part = network[name]
+    given = network.given[part.name]
+    successors = [network.given[other] for other in network.successors.get(part.name, ())]
     effects = {
-        other: {
-            kind: getattr(network.given[other], kind)[part.name]
-            for kind in COUPLINGS
-            if part.name in getattr(network.given[other], kind)
+        other.name: {
+            kind: getattr(other, kind)[part.name]
+            for kind in COUPLINGS[:DISTURBANCES]
+            if part.name in getattr(other, kind)
         }
-        for other in network.successors.get(part.name, ())
+        for other in successors
     }
-    socket = _Socket(network.given[part.name], network.links.get(part.name, ()), effects)
+    disturbances = listed_by(given, successors)
+    disturbances += [own_effect(d, part.name) for d in felt_by(given, network.given)]
+    socket = _Socket(given, network.links.get(part.name, ()), effects, disturbances)
     return replaced(part, _socket=socket, **{kind: dict(getattr(part, kind)) for kind in COUPLINGS})
 
 
@@ -49,21 +65,68 @@ def plugged(
     own_links = bool(links)
     stated = _read_successors(network, new, successors)
     onto: dict[str, Subsystem] = {}
+    disturbances: dict[str, list[Disturbance]] = {}
     for i, part in enumerate(new):
         effects, socket = stated, getattr(part, "_socket", None)
         # Its matrices include its links and its sampling, so it goes back as it was given.
         if socket and socket.given.dt == network.given_dt:
-            new[i] = _keeping(socket.given, present)
+            new[i] = _keeping(undisturbed(socket.given), present)
+            disturbances[part.name] = socket.disturbances
+            if successors is not None:
+                disturbances[part.name] = [own_effect(d, part.name) for d in socket.disturbances]
             effects = socket.effects if successors is None else effects
             if not own_links:
                 links += [k for k in socket.links if present >= {*k.ends} and k not in links]
-        for name in (name for name in effects if name in network.parts):
+        elif isinstance(part, Subsystem) and _shares_disturbances(network, part):
+            new[i] = replaced(undisturbed(part), disturbance_couplings=part.disturbance_couplings)
+            disturbances[part.name] = listed_by(part, [])
+        for name in (name for name in effects if name in network.parts and effects[name]):
             old = onto.get(name, network.given[name])
             grown = {kind: getattr(old, kind) | {part.name: M} for kind, M in effects[name].items()}
             onto[name] = replaced(old, **grown)
+    if any(disturbances.values()):
+        new, onto = _with_disturbances(network, new, onto, disturbances)
     result = network.plugged(new, links, list(onto.values()))
     _warn_of_flows(result[0], links)
     return result
+
+
+def _shares_disturbances(network: Network, part: Subsystem) -> bool:
+    """Whether a newcomer lists a disturbance by a name that the network knows it by."""
+    return any(
+        label in network[network.owners[label]].disturbance_labels and not is_generic(label)
+        for label in part.disturbance_labels
+        if label in network.owners
+    )
+
+
+def _with_disturbances(
+    network: Network,
+    new: list[Subsystem],
+    onto: dict[str, Subsystem],
+    brought: Mapping[str, list[Disturbance]],
+) -> tuple[list[Subsystem], dict[str, Subsystem]]:
+    """Newcomers feel each disturbance that the network has already, and list the others."""
+    parts = network.given | onto | {part.name: part for part in new}
+    before, owners = dict(parts), dict(network.owners)
+    for name, disturbances in brought.items():
+        feeling = {other for disturbance in disturbances for other in disturbance.effects}
+        for disturbance in disturbances:
+            owner = owners.get(disturbance.labels[0])
+            if owner is None:
+                hand_over(parts, disturbance, name, feeling & parts.keys())
+                owners |= dict.fromkeys(disturbance.labels, name)
+                continue
+            if not any(is_alike(disturbance, known) for known in listed_by(parts[owner], [])):
+                raise ModelError(
+                    f"Subsystem {name!r}: the label {disturbance.labels[0]!r} is taken by "
+                    f"{owner!r}. To share a disturbance, give it the same limits and operating "
+                    "value on both sides. Otherwise give it a label of its own."
+                )
+            if name in disturbance.effects:
+                connect(parts, disturbance, owner, name)
+    changed = {n: parts[n] for n in network.given if n in onto or parts[n] is not before[n]}
+    return [parts[part.name] for part in new], changed
 
 
 def _keeping(part: Subsystem, names: set[Any]) -> Subsystem:
@@ -74,6 +137,7 @@ def _keeping(part: Subsystem, names: set[Any]) -> Subsystem:
 def _read_successors(network: Network, new: Sequence[Any], successors: Any) -> Effects:
     if successors is None:
         return {}
+    successors = by_label(successors, network.parts)
     if len(new) != 1 or not isinstance(new[0], Subsystem) or not isinstance(successors, Mapping):
         raise ModelError("successors= is a dict of name to A_ji, and goes with one subsystem.")
     effects = {}
@@ -98,10 +162,8 @@ def unplugged(network: Network, what: Any) -> tuple[Network, list[str]]:
 def _warn_of_flows(network: Network, links: Sequence[Link]) -> None:
     for link in links:
         if carries_flow(link, network.given):
-            warnings.warn(
+            warn(
                 f"{link!r} carries a flow at the operating point, so adding or removing it moves "
                 "the equilibrium, which this model does not. Unless the operating inputs make up "
-                "for it, build the plant at its new equilibrium and call reconfigure.",
-                PnPWarning,
-                stacklevel=4,
+                "for it, build the plant at its new equilibrium and call reconfigure."
             )

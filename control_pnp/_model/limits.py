@@ -1,14 +1,15 @@
 """Reading limits from the forms that users give them in."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize, sparse
 
 from .._base import tolerances as tol
-from .._base.arrays import Array, as_array, as_vector, listed
+from .._base.arrays import Array, as_array, as_vector, in_order, listed
 from .._base.errors import ModelError
+from .._base.labelled import by_label
 from .._base.polytope import Polytope, describe, everything
 
 _FORMS = "Give (lower, upper), a pnp.Polytope, a linear constraint, or a list of these."
@@ -69,11 +70,18 @@ def width(rule: Rule, what: str) -> int | None:
     A, lower, upper, _ = rule
     if A is not None:
         return A.shape[1] if sparse.issparse(A) else np.atleast_2d(as_array(A, what)).shape[1]
-    sizes = [_bound(side, 0, what).size for side in (lower, upper) if np.iterable(side)]
+    sizes = [_size(side, what) for side in (lower, upper) if np.iterable(side)]
     return max(sizes, default=None)
 
 
-def _bound(value: Any, absent: float, what: str) -> Array:
+def _size(side: Any, what: str) -> int:
+    keyed = by_label(side)
+    return len(keyed) if isinstance(keyed, Mapping) else _bound(side, 0, (), what).size
+
+
+def _bound(value: Any, absent: float, labels: Sequence[str], what: str) -> Array:
+    if isinstance(value := by_label(value, labels), Mapping):
+        value = in_order(dict.fromkeys(labels) | dict(value), what, labels)
     if isinstance(value, list | tuple):
         value = [absent if item is None else item for item in value]
     return as_array(absent if value is None else value, what, finite=False)
@@ -81,7 +89,8 @@ def _bound(value: Any, absent: float, what: str) -> Array:
 
 def ranges(rule: Rule, labels: Sequence[str], what: str) -> tuple[Array, Array]:
     """The checked lower and upper bounds of a rule whose rows are called `labels`."""
-    lower, upper = _bound(rule.lower, -np.inf, what), _bound(rule.upper, np.inf, what)
+    lower = _bound(rule.lower, -np.inf, labels, what)
+    upper = _bound(rule.upper, np.inf, labels, what)
     lower = as_vector(lower, f"{what}: the lower bound", labels, finite=False)
     upper = as_vector(upper, f"{what}: the upper bound", labels, finite=False)
     for i in np.flatnonzero(lower > upper).tolist():
@@ -89,6 +98,7 @@ def ranges(rule: Rule, labels: Sequence[str], what: str) -> tuple[Array, Array]:
             f"{what}: the lower bound {lower[i]:g} of {labels[i]!r} is above the upper bound "
             f"{upper[i]:g}. Give (lower, upper) in that order."
         )
+    lower[lower <= -tol.NO_LIMIT], upper[upper >= tol.NO_LIMIT] = -np.inf, np.inf
     return lower, upper
 
 
@@ -122,6 +132,9 @@ def as_polytope(
 ) -> Polytope:
     size = len(labels)
     rows, bounds = [np.zeros((0, size))], [np.zeros(0)]
+    if isinstance(value := by_label(value, labels), Mapping):  # a range for each label
+        pairs = in_order(dict.fromkeys(labels) | dict(value), what, labels)
+        value = _sides(pairs, labels, what)
     for rule in constraints(value, what):
         A = np.eye(size) if rule.A is None else np.atleast_2d(as_array(rule.A, what))
         start = sum(stack[:kind])
@@ -137,6 +150,14 @@ def as_polytope(
         rows += [A, -A]
         bounds += [upper, -lower]
     return Polytope(np.vstack(rows) + 0.0, np.concatenate(bounds))
+
+
+def _sides(pairs: Sequence[Any], labels: Sequence[str], what: str) -> Rule:
+    pairs = [(None, None) if pair is None else pair for pair in pairs]
+    for label, pair in zip(labels, pairs, strict=True):
+        if not (np.iterable(pair) and len(pair) == 2):
+            raise ModelError(f"{what}: {label!r} has {pair!r:.60}. Give (lower, upper).")
+    return Rule(None, *zip(*pairs, strict=True))
 
 
 def _around(

@@ -1,6 +1,6 @@
 """Linear models of python-control systems."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import control as ct
@@ -9,6 +9,7 @@ import numpy as np
 from .._base import tolerances as tol
 from .._base.arrays import Array, as_vector
 from .._base.errors import ModelError
+from .._base.labelled import by_label
 
 _STEPS = 10.0 ** -np.arange(2, 15)
 _FINE_STEP = _STEPS[8]  # below any smooth feature, and above round-off
@@ -37,14 +38,29 @@ def read_point(sys: Any, point: Any) -> tuple[Array, Array]:
     )
 
 
-def linear_model(sys: Any, x: Array, u: Array) -> tuple[Array, Array]:
+def read_params(sys: Any, params: Any) -> dict[str, Any]:
+    """A copy of the parameters that a nonlinear `sys` is to be evaluated with."""
+    params = by_label(params)
+    if not isinstance(params, Mapping | None):
+        raise ModelError(f"params is {params!r:.60}. Give a dict of parameter name to value.")
+    if params and (sys is None or is_linear(sys)):
+        raise ModelError(
+            "params were given, but the plant is a linear model, which has none. Leave them out, "
+            "or give the nonlinear system."
+        )
+    return dict(params or {})
+
+
+def linear_model(
+    sys: Any, x: Array, u: Array, params: Mapping[str, Any] | None = None
+) -> tuple[Array, Array]:
     """``A`` and ``B`` of `sys`; a nonlinear one must be in equilibrium at ``(x, u)``."""
     if isinstance(sys, ct.StateSpace):
         return sys.A, sys.B
     n = len(x)
 
     def dynamics(point: Array) -> Array:
-        return np.array(sys.dynamics(0, point[:n], point[n:]), dtype=float).reshape(n)
+        return np.array(sys.dynamics(0, point[:n], point[n:], params or None), float).reshape(n)
 
     if is_linear(sys):
         J = np.column_stack([dynamics(axis) for axis in np.eye(n + len(u))])
@@ -74,7 +90,7 @@ def _check_equilibrium(sys: Any, point: Array, value: Array, J: Array) -> None:
         found = ", ".join(f"{sys.state_labels[i]!r}: {residual[i]:.6g}" for i in bad[:8])
         raise ModelError(
             f"The operating point is not an equilibrium; the residual of the dynamics is {found}. "
-            "Compute one with ct.find_operating_point."
+            "Compute one with ct.find_operating_point, and pass both calls the same params=."
         )
 
 

@@ -10,14 +10,18 @@ from typing import Any
 import numpy as np
 
 from .._base import tolerances as tol
-from .._base.arrays import listed
+from .._base.arrays import Array, listed
 from .._base.errors import ModelError
+from .disturbances import hand_over, listed_by
 from .link import Link, with_links
 from .signals import Signals
 from .subsystem import (
     COUPLINGS,
     DISTURBANCES,
     INPUTS,
+    LABELS,
+    LIMITS,
+    MATRICES,
     STATES,
     Subsystem,
     is_measured,
@@ -35,8 +39,8 @@ class Nonlinear:
     describes a network that was plugged into. `system` is then None.
     """
 
-    def __init__(self, system: Any = None) -> None:
-        self.system = system
+    def __init__(self, system: Any = None, params: Mapping[str, Any] | None = None) -> None:
+        self.system, self.params = system, dict(params or {})
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Nonlinear, ()
@@ -122,12 +126,23 @@ class Network:
         return self
 
     def with_attributes(self, changes: Mapping[str, Mapping[str, Any]]) -> Network:
-        """The network with other limits, which no matrix depends on."""
+        """The network with other limits or labels, which no matrix depends on."""
         given, linked, parts = (
             {name: replaced(part, **changes.get(name, {})) for name, part in table.items()}
             for table in (self.given, self.linked, self.parts)
         )
         return replace(self, given=given, linked=linked, parts=parts)
+
+    def renamed(self, names: Mapping[str, str]) -> Network:
+        """The network with the labels in `names` replaced."""
+        if not names:
+            return self
+        changes = {
+            name: {key: tuple(names.get(s, s) for s in getattr(part, key)) for key in LABELS}
+            for name, part in self.parts.items()
+        }
+        owners = {names.get(label, label): owner for label, owner in self.owners.items()}
+        return replace(self.with_attributes(changes), owners=owners)
 
     def plugged(
         self, new: Sequence[Subsystem], links: Sequence[Link], onto: Sequence[Subsystem] = ()
@@ -153,23 +168,39 @@ class Network:
         return self._edited(given, ends, owners, touched)
 
     def unplugged(self, name: str) -> tuple[Network, list[str]]:
-        """The network without a subsystem, its links and the couplings from it."""
+        """The network without a subsystem, its links and the couplings from it.
+
+        A disturbance of its own that also acts on others passes to the first of them.
+        """
         if len(self.parts) == 1:
             raise ModelError(f"{name!r} is the only subsystem, so it cannot be unplugged.")
         given, owners, ends = dict(self.given), dict(self.owners), dict(self.links)
         gone = given.pop(name)
-        for label in (*gone.state_labels, *gone.input_labels, *gone.disturbance_labels):
+        successors = self.successors.get(name, ())
+        disturbances = listed_by(gone, [given[other] for other in successors])
+        for label in (*gone.state_labels, *gone.input_labels):
             del owners[label]
         others = [end for link in ends.pop(name, ()) for end in link.ends if end != name]
         for other in others:
             ends[other] = tuple(link for link in ends[other] if name not in link.ends)
-        for other in (*self.successors.get(name, ()), *others):
+        for other in (*successors, *others):
             kept = {
                 kind: {j: M for j, M in getattr(given[other], kind).items() if j != name}
                 for kind in COUPLINGS
             }
             given[other] = replaced(given[other], **kept)
-        return self._edited(given, ends, owners, [name, *self.successors.get(name, ()), *others])
+        touched = [name, *successors, *others]
+        for disturbance in disturbances:
+            heir = next((other for other in disturbance.effects if other != name), None)
+            if heir is None:
+                for label in disturbance.labels:
+                    del owners[label]
+            else:
+                feeling = [j for j in self.successors.get(heir, ()) if j != name]
+                touched += [j for j in feeling if heir in given[j].disturbance_couplings]
+                hand_over(given, disturbance, heir, dict.fromkeys([*feeling, *successors]))
+                owners |= dict.fromkeys(disturbance.labels, heir)
+        return self._edited(given, ends, owners, touched)
 
     def unlinked(self, first: str, second: str) -> tuple[Network, list[str]]:
         """The network without the links between two subsystems."""
@@ -260,3 +291,33 @@ def _check_couplings(part: Subsystem, given: Mapping[str, Subsystem]) -> None:
                     f"{what} has {matrix.shape[1]} columns. Give {len(theirs)}, for "
                     f"{listed(theirs)}."
                 )
+
+
+def is_faithful(network: Network, name: str) -> bool:
+    """Whether the subsystem designed for is the sampled form of the one that is simulated."""
+    part, linked = network.parts[name], network.linked[name]
+    try:
+        fresh = linked if linked.dt else sampled(linked, network.dt)
+    except ModelError:
+        return False
+    pairs = [(getattr(part, key), getattr(fresh, key)) for key in MATRICES]
+    for key in COUPLINGS:
+        ours, theirs = getattr(part, key), getattr(fresh, key)
+        if ours.keys() != theirs.keys():
+            return False
+        pairs += [(ours[other], theirs[other]) for other in ours]
+    return (
+        part.dt == fresh.dt == network.dt
+        and all(getattr(part, key) == getattr(fresh, key) for key in (*LABELS, *LIMITS))
+        and all(map(np.array_equal, part.operating_point, fresh.operating_point))
+        and all(map(_is_rounded, *zip(*pairs, strict=True)))
+    )
+
+
+def _is_rounded(stored: Array, fresh: Array) -> bool:
+    """Equal but for the round-off of another machine's matrix exponential."""
+    if stored.shape != fresh.shape:
+        return False
+    sizes = np.abs(fresh)
+    nearby = np.minimum(*(sizes.max(axis=axis, keepdims=True, initial=0.0) for axis in (0, 1)))
+    return bool((np.abs(stored - fresh) <= tol.RESIDUAL * sizes + tol.ROUND_OFF * nearby).all())

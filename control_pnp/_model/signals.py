@@ -8,6 +8,7 @@ import numpy as np
 
 from .._base.arrays import Array, Indices, as_array, as_vector, listed
 from .._base.errors import ModelError
+from .._base.labelled import by_label
 
 
 class Signals:
@@ -35,6 +36,18 @@ class Signals:
     def owners(self) -> dict[str, str]:
         return {self.labels[i]: name for name, places in self.of.items() for i in places}
 
+    def __contains__(self, key: object) -> bool:
+        """Whether `key` is a label here, or a subsystem's name."""
+        return key in self.position or key in self.of
+
+    def renamed(self, names: Mapping[str, str]) -> "Signals":
+        """The same signals in the same order, with the labels in `names` replaced."""
+        if not names:
+            return self
+        labels = [names.get(label, label) for label in self.labels]
+        groups = {n: ([labels[i] for i in at], self.operating[at]) for n, at in self.of.items()}
+        return Signals(labels, groups)
+
     def places(self, key: Any, what: str) -> Indices:
         """Where a subsystem's signals, or one labelled signal, sit."""
         if len(self.of.get(str(key), ())):
@@ -53,6 +66,8 @@ class Signals:
         """
         if value is None:
             return self.operating
+        if not isinstance(value, np.ndarray):
+            value = by_label(value, self)
         if isinstance(value, Mapping):
             vector = np.full(len(self), np.nan) if whole else self.operating.copy()
             for key, part in value.items():
@@ -86,3 +101,11 @@ def union(every: Sequence[Signals]) -> Signals:
     return Signals(
         list(order), {n: (list(own), np.array([*own.values()])) for n, own in groups.items()}
     )
+
+
+def carried(old: Signals, values: Array, new: Signals, default: Array) -> Array:
+    """`default`, with the values of the signals that `old` and `new` have in common."""
+    common = [label for label in new.labels if label in old.position]
+    result = default.copy()
+    result[new.find(common)] = values[old.find(common)]
+    return result

@@ -8,17 +8,22 @@ import numpy as np
 
 from .._base.arrays import Array, as_list, is_index, listed
 from .._base.errors import ModelError
-from .linearize import is_linear, linear_model, read_point
+from .._base.labelled import by_label
+from .linearize import is_linear, linear_model, read_params, read_point
 from .network import Network, Nonlinear, build
 from .subsystem import Subsystem, as_time_base
 
 Partition = dict[str, list[int]]
 
 
-def split(sys: Any, states: Any, inputs: Any, disturbances: Any, operating_point: Any) -> Network:
+def split(
+    sys: Any, states: Any, inputs: Any, disturbances: Any, operating_point: Any, params: Any
+) -> Network:
+    states, inputs, disturbances = map(by_label, (states, inputs, disturbances))
     dt = _check_system(sys, operating_point)
     x, u = read_point(sys, (0, 0) if operating_point is None else operating_point)
-    A, B = linear_model(sys, x, u)
+    params = read_params(sys, params)
+    A, B = linear_model(sys, x, u, params)
     own_states = _state_partition(sys, states)
     state_owner = _owners(own_states, sys.nstates)
     own_inputs, own_disturbances = _input_partitions(
@@ -52,7 +57,7 @@ def split(sys: Any, states: Any, inputs: Any, disturbances: Any, operating_point
                 dt=dt,
             )
         )
-    nonlinear = None if is_linear(sys) else Nonlinear(sys)
+    nonlinear = None if is_linear(sys) else Nonlinear(sys, params)
     return build(parts, order=[*state_labels, *input_labels], nonlinear=nonlinear)
 
 

@@ -9,6 +9,7 @@ from scipy import linalg
 
 from .._base.arrays import Array, as_list, as_matrix, as_positive, as_vector, frozen, listed
 from .._base.errors import ModelError
+from .._base.labelled import by_label, is_series
 from .controllability import staircase
 from .limits import as_limits
 
@@ -130,6 +131,7 @@ class Subsystem:
 
     def _read_couplings(self, given: Mapping[str, Any] | None, what: str) -> dict[str, Array]:
         what = f"Subsystem {self.name!r}: {what}"
+        given = by_label(given) if is_series(given) else given
         if not isinstance(given, Mapping | None):
             raise ModelError(f"{what} must be a dict of predecessor name to matrix.")
         matrices = {

@@ -17,7 +17,7 @@ from .policy import Outcome, network_ports
 class CouplingBlind:
     """The report's counter-example: each subsystem runs ordinary MPC on its own model."""
 
-    has_memory = False
+    slots = ()
 
     def __init__(self, network: Network, settings: Mapping[str, Settings]) -> None:
         self.ports = network_ports(network, settings)
@@ -32,13 +32,13 @@ class CouplingBlind:
         x: Array,
         d: Array,
         r: Array,
-        offsets: Array,
+        memory: Array,
         *,
         deaf: Collection[str] = (),
         trial: bool = False,
     ) -> Outcome:
         ports = self.ports
-        outcome = Outcome(np.empty(len(ports.inputs)), offsets, [], [])
+        outcome = Outcome(np.empty(len(ports.inputs)), memory, [], [])
         reasons: dict[str, str] = {}
         for name, local in self._locals.items():
             own_r = r[ports.references.find(local.ports.references.labels)]
@@ -47,7 +47,7 @@ class CouplingBlind:
                     x[ports.states.of[name]],
                     d[ports.measured.of[name]],
                     own_r,
-                    offsets,
+                    memory,
                     trial=trial,
                 )
             except InfeasibleError as error:

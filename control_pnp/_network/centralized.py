@@ -10,11 +10,12 @@ from scipy import sparse
 
 from .._base import tolerances as tol
 from .._base.arrays import Array
-from .._base.errors import DesignError, InfeasibleError, ModelError, Refusal
+from .._base.errors import DesignError, InfeasibleError, ModelError, Refusal, SolverError, warn
 from .._base.qp import QuadraticProgram
 from .._base.riccati import regulator
 from .._local.settings import Settings
-from .._local.terminal import maximal_set
+from .._local.terminal import maximal_set, too_few_steps
+from .._model.controllability import staircase
 from .._model.network import Network
 from .policy import Outcome
 from .stacked import Stacked
@@ -23,7 +24,7 @@ from .stacked import Stacked
 class Centralized:
     """One sparse problem over the errors from a steady state, and a move of that steady state."""
 
-    has_memory = False
+    slots = ()
 
     def __init__(self, network: Network, settings: Mapping[str, Settings]) -> None:
         self._names = list(network.parts)
@@ -38,10 +39,26 @@ class Centralized:
         n, size = model.dynamics.shape
         self._ends_at_target = terminal == "zero"
         if self._ends_at_target:
+            self._lengthen()
             self._P = sparse.csr_array((n, n))
             self._final = sparse.eye_array(n), sparse.csr_array((n, size)), np.zeros(n)
         else:
             self._use_lqr(terminal)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_lock": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
+
+    def _lengthen(self) -> None:
+        """A plan that must end at a steady state needs the steps to get from one to another."""
+        n = self._model.n
+        if self._horizon < n <= tol.MOST_DENSE_STATES:
+            steps = staircase(*np.hsplit(self._model.dynamics.toarray(), [n])).steps
+            if self._horizon < steps:
+                warn(f"The plant: {too_few_steps(self._horizon, steps)}")
+                self._horizon = steps
 
     def _use_lqr(self, terminal: object) -> None:
         model, n = self._model, self._model.n
@@ -59,7 +76,7 @@ class Centralized:
             final = maximal_set(
                 lqr.closed, lqr.K, model.rows.toarray(), self._bounds, moves=self._moves
             )
-        except Refusal as reason:
+        except (Refusal, SolverError) as reason:
             raise DesignError(dict.fromkeys(self._names, str(reason))) from None
         self._P, self._final = lqr.P, (final.rows, final.steady, final.bounds)
 
@@ -68,13 +85,16 @@ class Centralized:
         x: Array,
         d: Array,
         r: Array,
-        offsets: Array,
+        memory: Array,
         *,
         deaf: Collection[str] = (),
         trial: bool = False,
     ) -> Outcome:
         model, n = self._model, self._model.n
         error = (x - model.operating[:n]) / model.scale[:n]
+        if len(self._bounds):  # beside a huge error, a limit would be lost in round-off
+            reach = tol.FAR_REFERENCE * model.scale[model.tracked]
+            r = np.clip(r, x[model.tracked] - reach, x[model.tracked] + reach)
         with self._lock:
             steady, u = self._target(d, r), None
             if steady is not None:
@@ -83,13 +103,13 @@ class Centralized:
                     u = self._solve(self._movable, error, steady)
         if u is None or steady is None:
             if trial:
-                return Outcome(self.ports.inputs.operating, offsets, self._names, [])
+                return Outcome(self.ports.inputs.operating, memory, self._names, [])
             raise InfeasibleError(self._reasons(x, steady))
         missed = np.abs(steady[model.tracked] - model.deviations(d, r)[1]) > tol.REFERENCE
         references = self.ports.references
         unreachable = [references.owners[references.labels[i]] for i in np.flatnonzero(missed)]
         return Outcome(
-            u * model.scale[n:] + model.operating[n:], offsets, [], list(dict.fromkeys(unreachable))
+            u * model.scale[n:] + model.operating[n:], memory, [], list(dict.fromkeys(unreachable))
         )
 
     def _reasons(self, x: Array, steady: Array | None) -> dict[str, str]:

@@ -2,19 +2,23 @@
 
 import itertools
 import pickle
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import joblib
 import numpy as np
 
-from .._base.errors import DesignError, ModelError, Refusal, SolverError
+from .._base.arrays import listed
+from .._base.errors import DesignError, ModelError, Refusal, SolverError, warn
 from .._base.progress import progress_bar
-from .._local.data import LocalData, covers, local_data, same
+from .._local.data import LocalData, covers, local_data, relabelled
 from .._local.design import design
 from .._local.ingredients import LocalDesign
 from .._local.law import LocalLaw
+from .._local.terminal import too_few_steps
+from .._model.controllability import staircase
 from .._model.network import Network
 from .options import Options, require_sampled
 
@@ -45,9 +49,16 @@ def designed(
     """
     require_sampled(network)
     _check_jobs(n_jobs)
-    still_holds = same if retune else covers
-    every = (local_data(network, name, options.settings(network, name)) for name in suspects)
-    tasks = [d for d in every if d.name not in old or not still_holds(old[d.name].data, d)]
+    laws, tasks, notes = dict(old), [], {}
+    for name in suspects:
+        data, notes[name] = _with_enough_steps(
+            local_data(network, name, options.settings(network, name))
+        )
+        had = old[name].data if name in old else None
+        if not (had and covers(had, data) and (not retune or covers(data, had))):
+            tasks.append(data)
+        elif (kept := relabelled(had, data)) is not had:
+            laws[name] = LocalLaw(_with_data(old[name].design, kept))
     if (
         not old
         and any(d.settings.offset_free for d in tasks)
@@ -55,12 +66,42 @@ def designed(
     ):
         raise ModelError("offset_free=True needs states to hold. Name them with track=.")
     results = _design_all(tasks, n_jobs, progress)
-    if reasons := {name: result for name, result in results.items() if isinstance(result, str)}:
+    if reasons := {name: result.refusal for name, result in results.items() if not result.design}:
         raise DesignError(reasons)
-    laws = {**old, **{n: LocalLaw(r) for n, r in results.items() if not isinstance(r, str)}}
+    for data in tasks:
+        laws[data.name] = LocalLaw(_with_data(results[data.name].design, data))
     if list(laws) != list(network.parts):
         laws = {name: laws[name] for name in network.parts}
+    _warn({name: notes[name] + result.notes for name, result in results.items()})
     return Designs(network, options, laws, tuple(results))
+
+
+def _with_enough_steps(data: LocalData) -> tuple[LocalData, list[str]]:
+    """A plan that must end at a steady state needs the steps to get from one to another."""
+    settings = data.settings
+    if settings.terminal != "zero" or (data.sources and not settings.track):
+        return data, []
+    steps = staircase(data.A, data.B).steps
+    if settings.horizon >= steps:
+        return data, []
+    note = too_few_steps(settings.horizon, steps)
+    return replace(data, settings=replace(settings, horizon=steps)), [note]
+
+
+def _warn(notes: Mapping[str, list[str]]) -> None:
+    """One warning for each sentence, with all the subsystems that it is about."""
+    names = defaultdict(list)
+    for name, own in notes.items():
+        for note in own:
+            names[note].append(name)
+    for note, about in names.items():
+        warn(f"Subsystem {listed(about)}: {note}")
+
+
+class _Result(NamedTuple):
+    design: LocalDesign | None
+    notes: list[str]
+    refusal: str = ""
 
 
 class _Parcel(list[Any]):
@@ -72,31 +113,40 @@ class _Parcel(list[Any]):
 
 def _design_all(
     tasks: list[LocalData], n_jobs: int | None, progress: bool | None
-) -> dict[str, LocalDesign | str]:
-    size = min(_MOST_IN_PARCEL, 1 + len(tasks) // (8 * joblib.effective_n_jobs(n_jobs)))
+) -> dict[str, _Result]:
+    workers = joblib.effective_n_jobs(n_jobs)
+    size = min(_MOST_IN_PARCEL, 1 + len(tasks) // (8 * workers))
     parcels = (_Parcel(tasks[i : i + size]) for i in range(0, len(tasks), size))
-    results: dict[str, LocalDesign | str] = {}
+    results = {}
     with progress_bar(len(tasks), "Designing", " subsystems", progress) as bar:
-        pool = joblib.Parallel(n_jobs, return_as="generator", batch_size=1)
-        done = itertools.chain.from_iterable(pool(map(joblib.delayed(_work), parcels)))
+        done = itertools.chain.from_iterable(_in_parallel(parcels, n_jobs))
         for data, result in zip(tasks, done, strict=True):
-            results[data.name] = result if isinstance(result, str) else _with_data(result, data)
+            results[data.name] = result
             bar.update()
     return results
 
 
-def _work(parcel: list[LocalData]) -> list[LocalDesign | str]:
+def _in_parallel(parcels: Iterable[_Parcel], n_jobs: int | None) -> Iterable[list[_Result]]:
+    """Results as they come, or all at the end from a back end that cannot do otherwise."""
+    streams = joblib.parallel.get_active_backend()[0].supports_return_generator
+    pool = joblib.Parallel(n_jobs, return_as="generator" if streams else "list", batch_size=1)
+    return pool(map(joblib.delayed(_work), parcels))
+
+
+def _work(parcel: list[LocalData]) -> list[_Result]:
     """What a worker runs. A failure is a result, so that all failures can be reported."""
     results = _Parcel()
     for data in parcel:
+        notes: list[str] = []
         try:
-            results.append(_with_data(design(data), None))  # the caller has the data already
+            # The caller has the data already.
+            results.append(_Result(_with_data(design(data, notes), None), notes))
         except (Refusal, SolverError) as reason:
-            results.append(str(reason))
+            results.append(_Result(None, notes, str(reason)))
     return results
 
 
-def _with_data(result: LocalDesign, data: Any) -> LocalDesign:
+def _with_data(result: Any, data: LocalData | None) -> LocalDesign:
     return replace(result, model=replace(result.model, data=data))
 
 

@@ -1,15 +1,17 @@
 """The arguments of `design`, kept so that later newcomers can be designed alike."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .._base.arrays import as_array, as_list, listed
+from .._base.arrays import as_array, as_list, in_order, listed
 from .._base.errors import ModelError
+from .._base.labelled import by_label, has_labels, is_frame, is_series
 from .._local.settings import DEFAULTS, REQUIRED, Settings, Terminal, read_settings, state_indices
+from .._model.identity import is_generic, same_signals
 from .._model.network import Network
 from .._model.subsystem import INPUTS, STATES
 
@@ -27,7 +29,10 @@ class Options:
                 raise ModelError(
                     f"There is no design option {key!r}. Use {listed([*REQUIRED, *DEFAULTS], 20)}."
                 )
-            value = _by_block(network, key, value)
+            if key.endswith(("Q", "R")):
+                value = _by_block(network, key, _in_order(network, key, value))
+            elif is_series(value):
+                value = by_label(value, network.parts)
             if isinstance(value, Mapping):
                 own = {network.known(name, key): _copied(key, v) for name, v in value.items()}
                 named[key] = named.get(key, {}) | own
@@ -37,6 +42,32 @@ class Options:
                 if key == "track":
                     _check_labels(network, shared[key])
         return Options(shared, named)
+
+    def relabelled(self, old: Network, new: Network) -> "Options":
+        """The options for `new`, in which a label that `old` had may mean another signal."""
+        if "track" not in self.named and not any(
+            isinstance(item, str) for item in self.shared.get("track") or ()
+        ):
+            return self
+        matches = same_signals(old, new)
+        now = {before: label for label, before in matches.items()}
+
+        def translated(items: Sequence[Any]) -> list[Any]:
+            return [
+                now.get(item, item)
+                for item in items
+                if item in now
+                or not (isinstance(item, str) and (is_generic(item) or item in matches))
+            ]
+
+        shared = self.shared | {"track": translated(self.shared.get("track") or ())}
+        track = dict(self.named.get("track", {}))
+        for name, items in track.items():
+            if name in old.parts and name in new.parts:
+                track[name] = translated(items)
+            elif name in old.parts:  # it may come back under other labels
+                track[name] = list(state_indices(old[name].state_labels, items, "track"))
+        return Options(shared, self.named | ({"track": track} if track else {}))
 
     def settings(self, network: Network, name: str) -> Settings:
         part = network[name]
@@ -80,9 +111,34 @@ def _is_from_dlqr(value: tuple[Any, ...]) -> bool:
     return isinstance(value[-1], np.ndarray) and value[-1].ndim == 1
 
 
+def _in_order(network: Network, key: str, value: Any) -> Any:
+    """A weight with what pandas has labelled put in the signals' order."""
+    signals = network.signals[INPUTS if key.endswith("R") else STATES]
+
+    def ordered(weight: Any, labels: Sequence[str], what: str) -> Any:
+        if is_frame(weight) and min(weight.shape) > 1 and has_labels(weight.index):
+            rows = in_order(by_label(weight, labels), what, labels)
+            return np.array(
+                in_order(dict(zip(weight.columns, np.transpose(rows), strict=True)), what, labels)
+            ).T
+        keyed = by_label(weight, labels)
+        return in_order(keyed, what, labels) if isinstance(keyed, Mapping) else weight
+
+    keyed = by_label(value, signals)
+    if not isinstance(keyed, Mapping):
+        return value
+    if keyed is not value and not any(str(name) in network.parts for name in keyed):
+        return ordered(value, signals.labels, key)
+    places = {name: signals.of[network.known(name, key)] for name in keyed}
+    return {
+        name: ordered(keyed[name], [signals.labels[i] for i in at], f"{key}[{name!r}]")
+        for name, at in places.items()
+    }
+
+
 def _by_block(network: Network, key: str, value: Any) -> Any:
     """A weight over the whole network's signals as a dict by subsystem; else the value itself."""
-    if not key.endswith(("Q", "R")) or value is None or isinstance(value, Mapping):
+    if value is None or isinstance(value, Mapping):
         return value
     signals = network.signals[INPUTS if key.endswith("R") else STATES]
     weight, owners = (

@@ -1,6 +1,6 @@
 """What simulations and I/O systems need from any controller."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -24,10 +24,10 @@ class Ports(NamedTuple):
     alone: str | None = None  # the one controller's name; all other states are messages to it
 
     def without_gaps(self, x: Array) -> tuple[Array, list[str]]:
-        """`x` with NaN in messages filled in, and who is deaf because of them."""
+        """`x` with NaN and inf in messages filled in, and who is deaf because of them."""
         if self.alone is None:
             return x, []
-        gaps = np.isnan(x)
+        gaps = ~np.isfinite(x)
         gaps[self.states.of[self.alone]] = False
         return np.where(gaps, self.states.operating, x), [self.alone] * bool(gaps.any())
 
@@ -63,25 +63,41 @@ def network_ports(network: Network, settings: Mapping[str, Settings]) -> Ports:
     return Ports(network.dt, states, network.measured, network.select(tracked), inputs)
 
 
+class Slot(NamedTuple):
+    """One number of a controller's memory: the signal that it is about, and what it is."""
+
+    label: str
+    role: str
+
+
+def carried_memory(old: Sequence[Slot], values: Array, new: Sequence[Slot]) -> Array:
+    """The memory of a controller that takes over. It keeps the offsets that were learnt."""
+    kept = {slot: value for slot, value in zip(old, values, strict=True) if slot.role == "offset"}
+    return np.array([kept.get(slot, 0.0) for slot in new])
+
+
 class Outcome(NamedTuple):
     input: Array
-    offsets: Array  # what integral action has learnt, one for each reference
+    memory: Array
     recovered: list[str]
     unreachable: list[str]
 
 
 class Policy(Protocol):
-    """A control law. It keeps nothing between samples: the caller carries the offsets."""
+    """A control law. It keeps nothing between samples: the caller carries its memory."""
 
     ports: Ports
-    has_memory: bool
+
+    @property
+    def slots(self) -> Sequence[Slot]:
+        """What the memory holds. All of it starts at zero."""
 
     def step(
         self,
         x: Array,
         d: Array,
         r: Array,
-        offsets: Array,
+        memory: Array,
         *,
         deaf: Collection[str] = (),
         trial: bool = False,

@@ -14,6 +14,7 @@ from .._base.polytope import intercepts
 from .._local.settings import Settings
 from .._model.assembly import assemble, limit_rows, matrices
 from .._model.network import Network
+from .._model.sizes import cost_scale
 from .._model.subsystem import DISTURBANCES, INPUTS, STATES
 from .policy import network_ports
 
@@ -31,21 +32,21 @@ class Stacked:
         size = n + len(ports.inputs)
         self.operating = np.append(ports.states.operating, ports.inputs.operating)
         blocks: list[tuple[Any, Any, Array]] = []
-        reach = np.empty(size)
+        reach, root = np.empty(size), np.empty(size)
         for name, part in network.parts.items():
             places = ports.states.of[name], n + ports.inputs.of[name]
             blocks += zip(places, places, (settings[name].Q, settings[name].R), strict=True)
             for kind, limits in ((STATES, part.state_limits), (INPUTS, part.input_limits)):
                 room = limits.b - limits.A @ part.operating_point[kind]
                 reach[places[kind]] = intercepts(limits.A, room)
+            Q, R = settings[name].Q, settings[name].R
+            root[places[STATES]] = 1 / cost_scale(part.A, part.B, Q, R, reach[places[STATES]])
+            root[places[INPUTS]] = np.sqrt(np.diag(R))
         cost = assemble(blocks, (size, size))
-        # Every weighted signal gets the same cost, at the level where the first meets its limit.
-        root = np.sqrt(cost.diagonal())
-        level = (reach[root > 0] * root[root > 0]).min(initial=np.inf)
+        # Every signal gets the same cost, at the level where the first meets its limit.
+        level = (reach * root).min(initial=np.inf)
         level = level if np.isfinite(level) else 1.0
-        unweighted = np.where(np.isfinite(reach), reach, 1.0)
-        self.scale = np.where(root > 0, level / np.where(root > 0, root, 1.0), unweighted)
-        self.level = level**2
+        self.scale, self.level = level / root, level**2
         into, out_of = sparse.diags_array(self.scale), sparse.diags_array(1 / self.scale[:n])
         A, B, E = matrices(network)
         self.dynamics = out_of @ sparse.hstack([A, B]) @ into
@@ -58,6 +59,10 @@ class Stacked:
         self.state_limits = states
         self.tracked = ports.states.find(ports.references.labels)
         self.balance = sparse.eye_array(n, size) - self.dynamics  # balance @ s = E d at rest
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the factorization, which cannot be copied."""
+        return {key: value for key, value in vars(self).items() if key != "_conditions"}
 
     def deviations(self, d: Array, r: Array) -> tuple[Array, Array]:
         """The scaled ``E d`` and references."""

@@ -1,18 +1,20 @@
 """One sample of many local controllers: compiled where possible, else on the plain path."""
 
 from collections.abc import Collection, Sequence
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._base import tolerances as tol
 from .._base.arrays import Array, Indices
-from .._base.errors import InfeasibleError, Refusal
+from .._base.errors import InfeasibleError
 from .._local import kernel
 from .._local.law import Decision, LocalLaw, Request
 from .._local.packing import pack
 from .._model.network import Network
 from .._model.signals import Signals
+from .integral import IntegralAction
 from .policy import Outcome, Ports
 
 _NO_TARGET = np.zeros(0)
@@ -69,54 +71,60 @@ class Stepper:
         sizes = [[len(places) for places in kind] for kind in (told, inputs, states)]
         self._starts = np.pad(np.cumsum(sizes, axis=1).T, [(1, 0), (0, 0)]).astype(np.intp, "C")
         self._scatter = np.argsort(np.concatenate(inputs))
-        self._rates = np.zeros(len(ports.references))
-        self._tracked = np.zeros(len(ports.references), np.intp)  # places among the errors
-        for own, start in zip(members, self._starts[:-1, 2], strict=True):
-            places = ports.references.of[own.law.data.name]
-            self._rates[places] = own.law.offset_rate
-            self._tracked[places] = start + np.array(own.law.data.settings.track, np.intp)
-        self.has_memory = bool(self._rates.any())
+        self._scatter_errors = np.argsort(np.concatenate(states))
+        self._integral = IntegralAction(ports, [own.law for own in members])
+        self.slots = self._integral.slots
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(Stepper, compiled=self._compiled), (self.ports, self._members)
 
     def step(
         self,
         x: Array,
         d: Array,
         r: Array,
-        offsets: Array,
+        memory: Array,
         *,
         deaf: Collection[str] = (),
         trial: bool = False,
     ) -> Outcome:
-        if self.has_memory:
-            r = r - offsets * (self._rates > 0)
-        values = np.concatenate((x, d, r, self._constants))
+        values = np.concatenate((x, d, self._integral.shifted(r, memory), self._constants))
         u, errors, left = self._compiled_step(values, deaf)
         recovered, unreachable, reasons = [], [], {}
         for i in left:
-            name = self._members[i].law.data.name
+            law, request = self._members[i].law, self._request(i, values, deaf)
             (_, first_u, first_x), (_, last_u, last_x) = self._starts[i : i + 2]
-            own = u[first_u:last_u], errors[first_x:last_x]
-            try:
-                reachable, recovers = self._single_step(i, values, deaf, *own, trial=trial)
-            except Refusal as reason:
-                reasons[name] = str(reason)
+            own_u, own_error = u[first_u:last_u], errors[first_x:last_x]
+            marks = self._single_step(i, values, request, own_u, own_error)
+            if marks is None and trial:
+                own_u[:], own_error[:], marks = law.data.inputs.operating, 0.0, (True, True)
+            if marks is None:
+                reasons[law.data.name] = partial(law.why_infeasible, request)
                 continue
-            recovered += [name] * recovers
-            unreachable += [name] * (not reachable)
+            reachable, recovers = marks
+            recovered += [law.data.name] * recovers
+            unreachable += [law.data.name] * (not reachable)
         if reasons:
             raise InfeasibleError(reasons)
-        if self.has_memory:
-            offsets = offsets + self._rates * (errors[self._tracked] - offsets)
-        return Outcome(u[self._scatter], offsets, recovered, unreachable)
+        u = u[self._scatter]
+        if self.slots:
+            memory = self._integral.learnt(memory, errors[self._scatter_errors], x, u, d)
+        return Outcome(u, memory, recovered, unreachable)
 
-    def plan(self, x: Array, d: Array, r: Array, deaf: Collection[str]) -> Decision:
+    def plan(self, x: Array, d: Array, r: Array, memory: Array, deaf: Collection[str]) -> Decision:
         """The first member's whole decision, from the plain path."""
-        law = self._members[0].law
+        law, r = self._members[0].law, self._integral.shifted(r, memory)
         request = self._request(0, np.concatenate((x, d, r, self._constants)), deaf)
-        try:
-            return law.decide(request, recover=law.data.settings.on_infeasible == "recover")
-        except Refusal as reason:
-            raise InfeasibleError({law.data.name: str(reason)}) from None
+        decision = law.decide(request, recover=law.data.settings.on_infeasible == "recover")
+        if decision is None:
+            raise InfeasibleError({law.data.name: partial(law.why_infeasible, request)})
+        return decision
+
+    def impossible_senders(self, x: Array) -> list[str]:
+        """Whose states in `x`, as the first member hears them, are outside their limits."""
+        rows, senders = self._heard_limits
+        outside = rows @ (x - self.ports.states.operating) > 1 + tol.VIOLATION
+        return list(dict.fromkeys(senders[outside])) if outside.any() else []
 
     def infeasible(self, x: Array, d: Array, *, explain: bool) -> dict[str, str]:
         """Who is infeasible, with reasons; without `explain`, only the first and no reason."""
@@ -145,10 +153,10 @@ class Stepper:
         return u, errors, left.tolist()
 
     def _single_step(
-        self, i: int, values: Array, deaf: Collection[str], u: Array, error: Array, *, trial: bool
-    ) -> tuple[bool, bool]:
-        """Fills in `u` and `error`. Says if the references are met, and if it recovers."""
-        law, request = self._members[i].law, self._request(i, values, deaf)
+        self, i: int, values: Array, request: Request, u: Array, error: Array
+    ) -> tuple[bool, bool] | None:
+        """Fills in `u` and `error`. Says if the references are met and if it recovers, or None."""
+        law = self._members[i].law
         numbers, layouts, modes = self._packed
         if modes[i] != kernel.SKIP and law.data.moves and (aim := law.aim(request)):
             # Most often, all that the kernel lacked was the nearest admissible steady state.
@@ -161,9 +169,9 @@ class Stepper:
                 kernel.decide_all(numbers, layouts[i : i + 1], starts, mode, told, aim[0], u, error)
             ):
                 return aim[1], False
-        decision = law.decide(
-            request, recover=trial or law.data.settings.on_infeasible == "recover"
-        )
+        decision = law.decide(request, recover=law.data.settings.on_infeasible == "recover")
+        if decision is None:
+            return None
         u[:], error[:] = decision.input, request.x - decision.states[0]
         return decision.reachable, decision.recovered
 
@@ -193,6 +201,17 @@ class Stepper:
         x, d, r, received = np.split(self._told(i, values), np.cumsum(sizes))
         hears = _listens(own) and data.name not in deaf
         return Request(x, d, r, received if hears else None, own.restrained)
+
+    @cached_property
+    def _heard_limits(self) -> tuple[Array, np.ndarray]:
+        own, states = self._members[0], self.ports.states
+        heard = [s for s in own.law.data.sources if s.known and s.owner in own.hears]
+        rows = [
+            s.limits.A / s.limits.b[:, None] @ np.eye(len(states))[states.of[s.owner]]
+            for s in heard
+        ]
+        senders = np.array([s.owner for s in heard for _ in s.limits.b], dtype=object)
+        return np.vstack([np.zeros((0, len(states))), *rows]), senders
 
     @cached_property
     def _packed(self) -> tuple[Array, Indices, Indices]:

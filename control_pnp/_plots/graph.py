@@ -13,6 +13,7 @@ from scipy.sparse import csgraph
 
 from .._base.arrays import Array, as_matrix
 from .._base.errors import ModelError
+from .._base.labelled import by_label
 from .._base.polytope import intercepts
 from .._model.network import Network
 from .._model.subsystem import COUPLINGS, LIMITS, STATES, Subsystem
@@ -113,6 +114,7 @@ def _ranges(part: Subsystem, kind: int) -> Array:
 
 
 def _given(network: Network, positions: Any) -> Array:
+    positions = by_label(positions, network.parts)
     for name in network.parts:
         if not isinstance(positions, Mapping) or name not in positions:
             raise ModelError(

@@ -42,7 +42,8 @@ def plot_phase(
         if name in outlines:
             panel.add_patch(Polygon(outlines[name] * scale + centre, label=name, **look))
     nominal = decision.states[:, pair] if show_plan else decision.target[None, pair]
-    for step, point in enumerate(dict.fromkeys(map(tuple, nominal))):
+    sections = () if law.design.tube.is_point else dict.fromkeys(map(tuple, nominal))
+    for step, point in enumerate(sections):
         look = {"facecolor": "0.6", "edgecolor": "0.25", "alpha": 0.4, "linewidth": 0.6}
         panel.add_patch(
             Polygon(outlines["tube"] * scale + point, label="_" * step + "tube", **look)
@@ -111,7 +112,7 @@ def _outlines(law: LocalLaw, steady: Array, pair: list[int]) -> dict[str, Array]
     def tube(direction: Array) -> Array:
         pieces, points = design.tube.pieces, design.tube.points[:-1][..., pair]
         hulls = [np.pad(hull, [(0, 1), (0, 0)]) for step in points for hull in pieces.hulls(step)]
-        farthest = np.sum([hull[np.argmax(hull @ direction)] for hull in hulls], axis=0)
+        farthest = sum((hull[np.argmax(hull @ direction)] for hull in hulls), np.zeros(2))
         return farthest / (1 - design.tube.alpha)
 
     outlines = {"tube": _outline(tube)}
@@ -121,9 +122,7 @@ def _outlines(law: LocalLaw, steady: Array, pair: list[int]) -> dict[str, Array]
     outlines["terminal set"] = (
         polytope(final.rows, final.bounds - final.steady @ steady) + steady[pair]
     )
-    paths = trajectories(
-        design, law.invariance.columns, steady, law.data.settings.horizon, terminal=True
-    )
+    paths = trajectories(design, law.columns, steady, law.data.settings.horizon, terminal=True)
     program, start = LinearProgram(*paths[:5]), paths.start[pair]
     program.add_rows(start, -_FAR, _FAR)
     outlines["feasible region"] = (

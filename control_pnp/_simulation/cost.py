@@ -30,9 +30,19 @@ def average_cost(
         raise ModelError("Give a response with one trace, from simulate or from python-control.")
     time, ports = response.time, model.ports
     rows = _labelled(response, run)
+    if run:  # switches may have given the signals other labels
+        rows = {
+            signal_name(label) + suffix: rows[signal_name(there) + suffix]
+            for label, there in run.labels_of(network).items()
+            for suffix in ("", "_ref")
+            if signal_name(there) + suffix in rows
+        }
     wanted = ports.states.labels + ports.inputs.labels
     if absent := [label for label in wanted if signal_name(label) not in rows]:
-        raise ModelError(f"The response lacks {listed(absent)}. Add them to its outlist.")
+        remedy = "Give a response of this plant."
+        if not run:
+            remedy = "In ct.interconnect, list them in outlist= and give their labels in outputs=."
+        raise ModelError(f"The response has no signals labelled {listed(absent)}. {remedy}")
 
     def table(signals: Signals, given: Any, what: str, suffix: str = "") -> Array:
         values = over_time(signals, given, time, what)

@@ -1,7 +1,6 @@
 """Controllers and plants as python-control systems."""
 
-import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from .._base.arrays import Array, listed
-from .._base.errors import ModelError, PnPError, PnPWarning
+from .._base.errors import ModelError, PnPError, warn
 from .._model.assembly import matrices
 from .._model.network import Network
 from .._model.subsystem import STATES
@@ -34,15 +33,26 @@ def statespace(network: Network, name: str | None) -> ct.StateSpace:
 
 
 def plant_system(network: Network, name: str | None) -> ct.NonlinearIOSystem:
-    A, B, E = matrices(network)
-    states, inputs, disturbances = network.signals
-    x0, w0 = states.operating, np.append(inputs.operating, disturbances.operating)
-    driving, order = sparse.hstack([B, E], format="csr"), np.argsort(network.driving_order)
+    model = _PlantBlock(network)
+    labels = _signal_names(network)
+    return ct.NonlinearIOSystem(model.update, model.output, dt=network.dt, name=name, **labels)
 
-    def update(t: float, x: Array, w: Array, params: Any) -> Array:
-        return x0 * bool(network.dt) + A @ (x - x0) + driving @ (w[order] - w0)
 
-    return ct.NonlinearIOSystem(update, None, dt=network.dt, name=name, **_signal_names(network))
+class _PlantBlock:
+    """The linear model in absolute units."""
+
+    def __init__(self, network: Network) -> None:
+        self._A, B, E = matrices(network)
+        states, inputs, disturbances = network.signals
+        self._x0, self._w0 = states.operating, np.append(inputs.operating, disturbances.operating)
+        self._driving = sparse.hstack([B, E], format="csr")
+        self._order, self._rest = np.argsort(network.driving_order), self._x0 * bool(network.dt)
+
+    def update(self, t: float, x: Array, w: Array, params: Any) -> Array:
+        return self._rest + self._A @ (x - self._x0) + self._driving @ (w[self._order] - self._w0)
+
+    def output(self, t: float, x: Array, w: Array, params: Any) -> Array:
+        return x
 
 
 def _signal_names(network: Network) -> dict[str, list[str]]:
@@ -51,69 +61,80 @@ def _signal_names(network: Network) -> dict[str, list[str]]:
     return {"states": states, "inputs": inputs, "outputs": outputs}
 
 
-def warn_recovered(names: Sequence[str], stacklevel: int) -> None:
-    warnings.warn(
+def warn_recovered(names: Sequence[str]) -> None:
+    warn(
         f"The state of {listed(names)} is outside the feasible region. The input steers it back, "
-        "and no guarantee holds until it is there.",
-        PnPWarning,
-        stacklevel=stacklevel + 1,
+        "and no guarantee holds until it is there."
     )
 
 
-def controller_system(policy: Policy, name: str, references: bool) -> ct.NonlinearIOSystem:
-    """The controller as a block.
+def controller_system(
+    policy: Policy, name: str, references: bool, listeners: Mapping[str, Sequence[str]]
+) -> ct.NonlinearIOSystem:
+    """The controller as a block, with an input that marks each sender in `listeners` as unheard."""
+    ports = policy.ports
+    if references:
+        ports.read_references(0)
+    labels = ports.states.labels + ports.measured.labels
+    labels += [f"{label}_ref" for label in ports.references.labels] * references
+    labels += [f"{sender}_missing" for sender in listeners]
+    block = _ControllerBlock(policy, references, list(listeners.values()))
+    return ct.NonlinearIOSystem(
+        block.update,
+        block.output,
+        inputs=list(map(signal_name, labels)),
+        outputs=list(map(signal_name, ports.inputs.labels)),
+        states=["recoveries", *(f"{label}_{role}" for label, role in policy.slots)],
+        dt=float(ports.dt),
+        name=signal_name(name),
+    )
+
+
+class _ControllerBlock:
+    """The two functions of a controller's block.
 
     `ct.interconnect` calls the output function with trial inputs, and takes any change between
     equal calls for an algebraic loop. So outputs are remembered, and never raise or warn. Only
     the update function sees the true input, and it runs only if the block has a state: that is
     why there is one, which counts the samples spent recovering.
     """
-    ports = policy.ports
-    if references:
-        ports.read_references(0)
-    tracked = ports.references.labels
-    labels = (
-        ports.states.labels + ports.measured.labels + [f"{s}_ref" for s in tracked] * references
-    )
-    memory = [f"{label}_offset" for label in tracked] * policy.has_memory
 
-    def step(state: Array, signals: Array, trial: bool) -> Outcome:
-        x, d, r = np.split(signals, np.cumsum([len(ports.states), len(ports.measured)]))
-        x, deaf = ports.without_gaps(x)
-        x, d, r = ports.read(x, d if len(d) else None, r if references else None)
-        offsets = state[1:] if memory else np.zeros(len(r))
-        return policy.step(x, d, r, offsets, deaf=deaf, trial=trial)
+    def __init__(self, policy: Policy, references: bool, listeners: list[Sequence[str]]) -> None:
+        self._policy, self._references, self._listeners = policy, references, listeners
+        self._attempt = lru_cache(maxsize=_REMEMBERED_TRIALS)(self._trial)
 
-    @lru_cache(maxsize=_REMEMBERED_TRIALS)
-    def attempt(state: bytes, signals: bytes) -> Outcome | None:
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _ControllerBlock, (self._policy, self._references, self._listeners)
+
+    def output(self, t: float, state: Any, signals: Any, params: Any) -> Array:
+        outcome = self._attempt(_floats(state).tobytes(), _floats(signals).tobytes())
+        return (outcome.input if outcome else self._policy.ports.inputs.operating).copy()
+
+    def update(self, t: float, state: Any, signals: Any, params: Any) -> Array:
+        state, signals = _floats(state), _floats(signals)
+        outcome = self._attempt(state.tobytes(), signals.tobytes())
+        if outcome is None or outcome.recovered:
+            outcome = self._step(state, signals, trial=False)
+            if outcome.recovered:
+                warn_recovered(outcome.recovered)
+        return np.append(state[0] + bool(outcome.recovered), outcome.memory)
+
+    def _trial(self, state: bytes, signals: bytes) -> Outcome | None:
         try:
             with np.errstate(all="ignore"):
-                return step(np.frombuffer(state), np.frombuffer(signals), trial=True)
+                return self._step(np.frombuffer(state), np.frombuffer(signals), trial=True)
         except PnPError:
             return None
 
-    def as_floats(values: Any) -> Array:
-        return np.asarray(values, dtype=float).ravel()
+    def _step(self, state: Array, signals: Array, trial: bool) -> Outcome:
+        ports = self._policy.ports
+        sizes = len(ports.states), len(ports.measured), len(ports.references) * self._references
+        x, d, r, missing = np.split(signals, np.cumsum(sizes))
+        x, deaf = ports.without_gaps(x)
+        deaf += [name for sender in np.flatnonzero(missing) for name in self._listeners[sender]]
+        x, d, r = ports.read(x, d if len(d) else None, r if self._references else None)
+        return self._policy.step(x, d, r, state[1:], deaf=deaf, trial=trial)
 
-    def output(t: float, state: Any, signals: Any, params: Any) -> Array:
-        outcome = attempt(as_floats(state).tobytes(), as_floats(signals).tobytes())
-        return (outcome.input if outcome else ports.inputs.operating).copy()
 
-    def update(t: float, state: Any, signals: Any, params: Any) -> Array:
-        state, signals = as_floats(state), as_floats(signals)
-        outcome = attempt(state.tobytes(), signals.tobytes())
-        if outcome is None or outcome.recovered:
-            outcome = step(state, signals, trial=False)
-            if outcome.recovered:
-                warn_recovered(outcome.recovered, stacklevel=1)
-        return np.append(state[0] + bool(outcome.recovered), outcome.offsets[: len(memory)])
-
-    return ct.NonlinearIOSystem(
-        update,
-        output,
-        inputs=list(map(signal_name, labels)),
-        outputs=list(map(signal_name, ports.inputs.labels)),
-        states=["recoveries", *memory],
-        dt=float(ports.dt),
-        name=signal_name(name),
-    )
+def _floats(values: Any) -> Array:
+    return np.asarray(values, dtype=float).ravel()

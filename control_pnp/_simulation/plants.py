@@ -1,41 +1,42 @@
 """Advancing a plant over one interval, under zero-order hold."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import control as ct
 import numpy as np
 from scipy import sparse
-from scipy.integrate import solve_ivp
-from scipy.sparse.linalg import expm_multiply
 
 from .._base import tolerances as tol
 from .._base.arrays import Array, Indices, listed
-from .._base.errors import ModelError, PnPWarning, SolverError
+from .._base.errors import ModelError, warn
 from .._model.assembly import matrices
-from .._model.linearize import is_linear, linear_model
+from .._model.linearize import is_linear, linear_model, read_params
 from .._model.network import Network
-from .._model.subsystem import DISTURBANCES, INPUTS, STATES, as_time_base, hold
+from .._model.subsystem import DISTURBANCES, INPUTS, STATES, as_time_base
 from .iosystem import signal_name
+from .linear import held_step
+from .nonlinear import Integrator
 
 # Takes the time, the state, and the inputs followed by the disturbances, to the next state.
 Advance = Callable[[float, Array, Array], Array]
 
-_MOST_DENSE_STATES = 200
 
-
-def true_plant(network: Network, plant: Any, step: float, scale: Callable[[], Array]) -> Advance:
+def true_plant(
+    network: Network, plant: Any, params: Any, step: float, scale: Callable[[], Array]
+) -> Advance:
     """`plant` if given, else the most faithful model that `network` remembers."""
-    if plant is None and network.nonlinear:
-        plant = network.nonlinear.system
+    remembered = network.nonlinear
+    if plant is None and remembered:
+        plant = remembered.system
         if plant is None:
-            warnings.warn(
+            warn(
                 "This runs on the linearization. The nonlinear plant is not saved or pickled (pass "
-                "plant=), and does not follow plug_in or unplug (reconfigure with the new system).",
-                PnPWarning,
-                stacklevel=5,
+                "plant=), and does not follow plug_in or unplug (reconfigure with the new system)."
             )
+    params = read_params(plant, params)
+    if remembered and plant is remembered.system:
+        params = remembered.params | params
     if plant is None:
         A, B, E = matrices(network, unsampled=True)
         _check_step(network.given_dt, network.dt, step)
@@ -54,7 +55,17 @@ def true_plant(network: Network, plant: Any, step: float, scale: Callable[[], Ar
         A, B = linear_model(plant, np.zeros(len(states)), np.zeros(len(inputs)))
         A, B = sparse.csr_array(A)[states][:, states], sparse.csr_array(B)[states][:, inputs]
         return _linear(network, A, B, dt, step, scale)
-    return _nonlinear(plant, states, inputs, step, scale())
+    their_states, their_inputs = np.argsort(states), np.argsort(inputs)
+
+    def dynamics(t: float, x: Array, w: Array) -> Array:
+        change = plant.dynamics(t, x[their_states], w[their_inputs], params or None)
+        return np.array(change, float).ravel()[states]
+
+    if dt:
+        return dynamics
+    A = matrices(network, unsampled=True)[0] * (not network.given_dt)
+    integrate = Integrator(A, step, scale())
+    return lambda t, x, w: integrate(lambda time, state: dynamics(time, state, w), t, x)
 
 
 def _check_step(plant_dt: float, dt: float, step: float) -> None:
@@ -88,37 +99,7 @@ def _linear(
     """A linear model acts on deviations from the operating point."""
     x0 = network.signals[STATES].operating
     w0 = np.append(network.signals[INPUTS].operating, network.signals[DISTURBANCES].operating)
-    n = len(x0)
-    if not dt and n <= _MOST_DENSE_STATES:
-        A, integral = hold(A.toarray(), step)
-        B, dt = integral @ B, step
     if dt:
         return lambda t, x, w: x0 + A @ (x - x0) + B @ (w - w0)
-    # The held input's push is a constant extra state. Scaling keeps the norm, and the work, low.
-    units = scale()
-    balanced = sparse.diags_array(step / units) @ A @ sparse.diags_array(units)
-    blocks = [[balanced, sparse.eye_array(n)], [None, sparse.csr_array((n, n))]]
-    flow = sparse.block_array(blocks, format="csr")
-
-    def advance(t: float, x: Array, w: Array) -> Array:
-        start = np.append((x - x0) / units, step * (B @ (w - w0)) / units)
-        return x0 + units * expm_multiply(flow, start)[:n]
-
-    return advance
-
-
-def _nonlinear(plant: Any, states: Indices, inputs: Indices, step: float, scale: Array) -> Advance:
-    their_states, their_inputs = np.argsort(states), np.argsort(inputs)
-
-    def dynamics(t: float, x: Array, w: Array) -> Array:
-        return np.array(plant.dynamics(t, x[their_states], w[their_inputs]), float).ravel()[states]
-
-    def advance(t: float, x: Array, w: Array) -> Array:
-        result = solve_ivp(
-            dynamics, (t, t + step), x, "LSODA", args=(w,), rtol=tol.SOLVER, atol=tol.SOLVER * scale
-        )
-        if not result.success:
-            raise SolverError(f"The plant could not be integrated from t = {t:g}: {result.message}")
-        return result.y[:, -1]
-
-    return dynamics if plant.dt else advance
+    advance = held_step(A, step, scale)
+    return lambda t, x, w: x0 + advance(x - x0, B @ (w - w0))

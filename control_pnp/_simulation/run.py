@@ -9,13 +9,16 @@ import numpy as np
 from .._base import tolerances as tol
 from .._base.arrays import Array
 from .._base.errors import InfeasibleError, ModelError, SolverError
+from .._base.labelled import by_label
 from .._base.progress import progress_bar
+from .._model.identity import common_labels, is_generic, same_signals
 from .._model.network import Network
-from .._model.signals import Signals, union
+from .._model.signals import Signals, carried, union
 from .._model.subsystem import DISTURBANCES, INPUTS, STATES, Subsystem
-from .._network.policy import Policy
-from .plants import true_plant
-from .schedules import Grid, as_function, deaf, over_time, read_grid
+from .._network.policy import Policy, Slot, carried_memory
+from .causes import Sample, cause
+from .plants import Advance, true_plant
+from .schedules import Grid, deaf, over_time, read_grid
 from .violations import Violation, violations
 
 
@@ -25,6 +28,7 @@ class Loop(NamedTuple):
     network: Network
     policy: Policy
     scale: Callable[[], Array]  # a typical size for each state
+    has_tube: bool
 
 
 class Switch(NamedTuple):
@@ -53,28 +57,55 @@ class Run:
     disturbances: Trace
     references: Trace
     parts: dict[str, Subsystem]  # as each last was
+    networks: list[Network]  # one after another, under the labels of this run
     switch_times: list[float] = field(default_factory=list)
     recovered: dict[str, list[float]] = field(default_factory=dict)
     unreachable: dict[str, list[float]] = field(default_factory=dict)
     violations: list[Violation] = field(default_factory=list)
     failure: InfeasibleError | SolverError | None = None
+    cause: str = ""  # of a failure, if it is known
+
+    def labels_of(self, network: Network) -> dict[str, str]:
+        """For each signal of `network` that took part, its label in this run."""
+        labels: dict[str, str] = {}
+        for own in self.networks:
+            labels = same_signals(own, network) | labels
+        return labels
 
 
-def carried(old: Signals, values: Array, new: Signals, default: Array) -> Array:
-    """`default`, with the values of the signals that `old` and `new` have in common."""
-    common = [label for label in new.labels if label in old.position]
-    result = default.copy()
-    result[new.find(common)] = values[old.find(common)]
-    return result
+class _Phase(NamedTuple):
+    """A loop with the labels that it has in a run."""
+
+    loop: Loop
+    network: Network
+    references: Signals
+    slots: list[Slot]
 
 
-def state_after_switch(old: Signals, x: Array, new: Signals, joining: Any) -> Array:
-    if not isinstance(joining, Mapping | None):
-        raise ModelError("The newcomers' states must be a dict of subsystem name to state.")
+def state_after_switch(
+    old: Network, x: Array, new: Network, names: Mapping[str, str], joining: Any
+) -> Array:
+    """The state of `new`, whose labels become those of `old` through `names`."""
+    states, what = new.signals[STATES], "The newcomers' states"
+    here, there = old.signals[STATES], states.renamed(names)
+    if not isinstance(joining := by_label(joining, states), Mapping | None):
+        raise ModelError(f"{what} must be a dict of subsystem name to state.")
+    result = carried(here, x, there, states.operating)
+    unknown = np.array([label not in here.position for label in there.labels])
+    given = states.read(joining, what)
     for key in joining or ():
-        if new.labels[new.places(key, "The newcomers' states")[0]] in old.position:
+        places = states.places(key, what)
+        label = states.labels[places[0]]
+        if not unknown[places[0]] and (is_generic(label) or label == there.labels[places[0]]):
             raise ModelError(f"{key!r} is in the network already, so it keeps its state.")
-    return carried(old, x, new, new.read(joining, "The newcomers' states"))
+        result[places], unknown[places] = given[places], False
+    for name, places in states.of.items():
+        if name in old.parts and unknown[places].all() and is_generic(states.labels[places[0]]):
+            raise ModelError(
+                f"{name!r} has another number of states now, and python-control's default labels "
+                "do not say which are which. Label them, or give its state as a newcomer's."
+            )
+    return result
 
 
 def simulate(
@@ -85,6 +116,7 @@ def simulate(
     references: Any,
     *,
     plant: Any,
+    params: Any,
     switches: Sequence[Switch],
     missing: Any,
     progress: bool | None,
@@ -93,35 +125,35 @@ def simulate(
     grid = read_grid(timepts, first.network.dt)
     if switches and plant is not None:
         raise ModelError("plant= cannot follow switches, which change the plant. Give one of them.")
-    phases = [Switch(grid.time[0], first, None), *sorted(switches, key=lambda switch: switch.time)]
-    starts = [_sample_at(grid, phase, first.network.dt) for phase in phases]
-    run = _blank(grid.time, [phase.loop for phase in phases], disturbances, references)
-    ports = first.policy.ports
-    x, offsets = ports.states.read(initial_state, "initial_state"), np.zeros(len(ports.references))
+    events = [Switch(grid.time[0], first, None), *sorted(switches, key=lambda switch: switch.time)]
+    starts = [_sample_at(grid, event, first.network.dt) for event in events]
+    names = common_labels([event.loop.network for event in events])
+    phases = [_phase(event.loop, own) for event, own in zip(events, names, strict=True)]
+    run = _blank(grid.time, phases, disturbances, references)
+    x = first.network.signals[STATES].read(initial_state, "initial_state")
+    memory = np.zeros(len(first.policy.slots))
     with progress_bar(len(grid.time), "Simulating", " steps", progress) as bar:
-        for phase, start, stop in zip(phases, starts, [*starts[1:], len(grid.time)], strict=True):
-            new = phase.loop.policy.ports
-            if phase is not phases[0]:
-                x = state_after_switch(ports.states, x, new.states, phase.joining)
-                offsets = carried(
-                    ports.references, offsets, new.references, np.zeros(len(new.references))
-                )
-                run.switch_times.append(float(grid.time[start]))
-            ports = new
-            x, offsets = _run_phase(
-                run,
-                grid,
-                range(start, stop),
-                phase.loop,
-                x,
-                offsets,
-                plant,
-                as_function(missing),
-                bar,
-            )
+        for i, (phase, steps) in enumerate(
+            zip(phases, map(range, starts, [*starts[1:], len(grid.time)]), strict=True)
+        ):
+            loop = phase.loop
+            if i:
+                last = phases[i - 1]
+                x = state_after_switch(last.network, x, loop.network, names[i], events[i].joining)
+                memory = carried_memory(last.slots, memory, phase.slots)
+                run.switch_times.append(float(grid.time[steps.start]))
+            advance = true_plant(loop.network, plant, params, grid.step, loop.scale)
+            x, memory = _run_phase(run, grid, steps, phase, x, memory, advance, missing, bar)
             if run.failure:
                 break
     return run
+
+
+def _phase(loop: Loop, names: Mapping[str, str]) -> _Phase:
+    slots = [Slot(names.get(label, label), role) for label, role in loop.policy.slots]
+    return _Phase(
+        loop, loop.network.renamed(names), loop.policy.ports.references.renamed(names), slots
+    )
 
 
 def _sample_at(grid: Grid, switch: Switch, dt: float) -> int:
@@ -134,19 +166,21 @@ def _sample_at(grid: Grid, switch: Switch, dt: float) -> int:
     return index
 
 
-def _blank(time: Array, loops: Sequence[Loop], disturbances: Any, references: Any) -> Run:
+def _blank(time: Array, phases: Sequence[_Phase], disturbances: Any, references: Any) -> Run:
+    networks = [phase.network for phase in phases]
     states, inputs, driving = (
-        union([loop.network.signals[kind] for loop in loops])
+        union([network.signals[kind] for network in networks])
         for kind in (STATES, INPUTS, DISTURBANCES)
     )
-    tracked = union([loop.policy.ports.references for loop in loops])
+    tracked = union([phase.references for phase in phases])
     return Run(
         time,
         Trace(states, np.full((len(states), len(time)), np.nan)),
         Trace(inputs, np.full((len(inputs), len(time)), np.nan)),
         Trace(driving, over_time(driving, disturbances, time, "disturbances")),
         Trace(tracked, over_time(tracked, references, time, "references")),
-        {name: part for loop in loops for name, part in loop.network.parts.items()},
+        {name: part for network in networks for name, part in network.parts.items()},
+        networks,
     )
 
 
@@ -154,49 +188,70 @@ def _run_phase(
     run: Run,
     grid: Grid,
     steps: range,
-    loop: Loop,
+    phase: _Phase,
     x: Array,
-    offsets: Array,
-    plant: Any,
-    missing: Callable[[float], Any],
+    memory: Array,
+    advance: Advance,
+    missing: Any,
     bar: Any,
 ) -> tuple[Array, Array]:
-    network, ports = loop.network, loop.policy.ports
-    advance = true_plant(network, plant, network.dt / grid.per_sample, loop.scale)
+    network, policy = phase.network, phase.loop.policy
     traces = run.states, run.inputs, run.disturbances
     rows = [
         trace.signals.find(own.labels) for trace, own in zip(traces, network.signals, strict=True)
     ]
-    measured = run.disturbances.signals.find(ports.measured.labels)
-    tracked = run.references.signals.find(ports.references.labels)
+    measured = network.signals[DISTURBANCES].find(network.measured.labels)
+    tracked = run.references.signals.find(phase.references.labels)
+    before = None
     for k in steps:
-        t, d = float(grid.time[k]), run.disturbances.values[:, k]
+        t, d = float(grid.time[k]), run.disturbances.values[rows[DISTURBANCES], k]
         run.states.values[rows[STATES], k] = x
-        if k % grid.per_sample == 0:
-            x = ports.states.read(x, f"At t = {t:g}, the state")
-            try:
+        try:
+            if k % grid.per_sample == 0:
                 r = run.references.values[tracked, k]
-                outcome = loop.policy.step(
-                    x, d[measured], r, offsets, deaf=deaf(network, missing(t))
+                unheard = deaf(network, missing(t) if callable(missing) else missing)
+                outcome = policy.step(x, d[measured], r, memory, deaf=unheard)
+                memory, before = outcome.memory, Sample(x, outcome.input, d)
+                for name in outcome.recovered:
+                    run.recovered.setdefault(name, []).append(t)
+                for name in outcome.unreachable:
+                    run.unreachable.setdefault(name, []).append(t)
+            run.inputs.values[rows[INPUTS], k] = outcome.input
+            if k + 1 < len(grid.time):
+                x = _finite(advance(t, x, np.append(outcome.input, d)), network, t)
+        except (InfeasibleError, SolverError) as error:
+            if isinstance(error, InfeasibleError) and before:
+                old = before.d[measured]
+                excused = set(error.subsystems) - set(
+                    policy.step(x, old, r, memory, trial=True).recovered
                 )
-            except (InfeasibleError, SolverError) as error:
-                _cut(run, k + 1, error)
-                break
-            offsets = outcome.offsets
-            for marks, names in (
-                (run.recovered, outcome.recovered),
-                (run.unreachable, outcome.unreachable),
-            ):
-                for name in names:
-                    marks.setdefault(name, []).append(t)
-        run.inputs.values[rows[INPUTS], k] = outcome.input
-        if k + 1 < len(grid.time):
-            x = advance(t, x, np.append(outcome.input, d[rows[DISTURBANCES]]))
+                changed = np.flatnonzero(old != d[measured]) if excused else []
+                stepped = {network.measured.labels[i]: d[measured][i] for i in changed}
+                loop = phase.loop
+                run.cause = cause(
+                    network, error.subsystems, before, x, loop.scale(), stepped, loop.has_tube
+                )
+            elif isinstance(error, InfeasibleError) and run.switch_times:
+                run.cause = "The switch then was not safe; can_switch_to tells beforehand."
+            _cut(run, k + 1, error)
+            break
         bar.update()
     span = slice(steps.start, min(steps.stop, len(run.time)))
     for kind, trace in enumerate(traces):
         run.violations += violations(network, kind, run.time[span], trace.values[rows[kind], span])
-    return x, offsets
+    return x, memory
+
+
+def _finite(x: Array, network: Network, t: float) -> Array:
+    if not np.isfinite(x).all():
+        states, bad = network.signals[STATES], int(np.argmin(np.isfinite(x)))
+        label = states.labels[bad]
+        raise SolverError(
+            f"The simulated plant gave {x[bad]} for {label!r} of {states.owners[label]!r} in the "
+            f"step from t = {t:g}. Its state ran away, or left the range in which its update "
+            "function is defined, as under a square root. Guard that function, or limit the state."
+        )
+    return x
 
 
 def _cut(run: Run, length: int, error: InfeasibleError | SolverError) -> None:

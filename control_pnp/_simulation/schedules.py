@@ -1,6 +1,6 @@
 """Reading what users say about time: the grid, signals over it, and lost messages."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from .._base import tolerances as tol
 from .._base.arrays import Array, as_array, as_count, as_list, listed
 from .._base.errors import ModelError
+from .._base.labelled import by_label, has_labels, is_frame, is_series
 from .._model.network import Network
 from .._model.signals import Signals
 
@@ -15,6 +16,7 @@ from .._model.signals import Signals
 class Grid(NamedTuple):
     time: Array
     per_sample: int
+    step: float
 
 
 def read_grid(timepts: Any, dt: float) -> Grid:
@@ -32,7 +34,7 @@ def read_grid(timepts: Any, dt: float) -> Grid:
     even = time[0] + dt / per_sample * np.arange(len(time))
     if np.abs(time - even).max() > 1e3 * tol.TIME * dt / per_sample:  # float32 grids pass
         raise ModelError(f"timepts, with steps of {step:g}, misses the samples. {remedy}")
-    return Grid(time, per_sample)
+    return Grid(time, per_sample, dt / per_sample)
 
 
 def over_time(signals: Signals, value: Any, time: Array, what: str) -> Array:
@@ -45,17 +47,39 @@ def over_time(signals: Signals, value: Any, time: Array, what: str) -> Array:
         raise ModelError(f"{what} were given, but there are none. Declare them with {remedy}.")
     if callable(value):
         return np.column_stack([signals.read(value(t), f"{what}({t:g})") for t in time])
-    if not isinstance(value, Mapping):
-        return _rows(value, signals.labels, time, what)
+    if is_frame(value) and has_labels(value.columns, signals) and not has_labels(value.index):
+        value = dict(value.items())  # a column for each signal, and time down the index
+    if not isinstance(value := by_label(value, signals), Mapping):
+        return _rows(value, signals.labels, signals.operating, time, what)
     for key, own in value.items():
         places = signals.places(key, what)
-        table[places] = _rows(own, [signals.labels[i] for i in places], time, f"{what}[{key!r}]")
+        labels, where = [signals.labels[i] for i in places], f"{what}[{key!r}]"
+        group = Signals(labels, {str(key): (labels, signals.operating[places])})
+        if is_frame(own) or callable(own) or isinstance(by_label(own), Mapping):
+            table[places] = over_time(group, own, time, where)
+        else:
+            table[places] = _rows(own, labels, group.operating, time, where)
     return table
 
 
-def _rows(value: Any, labels: list[str], time: Array, what: str) -> Array:
-    if callable(value):
-        value = as_array([value(t) for t in time], what).reshape(len(time), -1).T
+def _held(series: Any, rest: float, time: Array, what: str) -> Array:
+    """A Series over time: each value holds from its index on, and `rest` before the first."""
+    index, values = np.asarray(series.index), as_array(series, what)
+    counts = index.dtype.kind in "iu" and (np.diff(index) == 1).all()
+    if len(index) == len(time) and (counts or index.dtype.kind in "mM"):
+        return values
+    if index.dtype.kind not in "iuf" or not (np.diff(index) > 0).all() or index[0] > time[-1]:
+        raise ModelError(
+            f"{what} has an index that gives no times within the run. Give rising numbers in the "
+            f"plant's time unit, or one row for each of the {len(time)} time points."
+        )
+    slack = tol.TIME * (time[1] - time[0] if len(time) > 1 else 0.0)
+    return np.append(rest, values)[np.searchsorted(index, time + slack, side="right")]
+
+
+def _rows(value: Any, labels: list[str], rest: Array, time: Array, what: str) -> Array:
+    if is_series(value) and len(labels) == 1 and len(value):
+        value = _held(value, rest[0], time, what)
     array, shape = as_array(value, what), (len(labels), len(time))
     if array.ndim == 1:
         array = array[:, None] if len(array) == len(labels) else array[None]
@@ -81,7 +105,3 @@ def deaf(network: Network, missing: Any) -> set[str]:
             receivers = list(network.successors.get(sender, ()))
         names |= {name for name in receivers if sender in network[name].couplings}
     return names
-
-
-def as_function(value: Any) -> Callable[[float], Any]:
-    return value if callable(value) else lambda t: value

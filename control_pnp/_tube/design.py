@@ -4,14 +4,14 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from .._base import tolerances as tol
 from .._base.arrays import Array
 from .._base.errors import Refusal, SolverError
 from .._base.polytope import is_symmetric
 from .._base.riccati import spectral_radius
-from .invariant import InvariantSet
+from .bound import least_share
+from .invariant import InvariantSet, no_tube
 from .pieces import Part, Pieces, coupling_parts, make_pieces
 from .problem import TooLarge, TubeProblem
 from .program import Solution, Steering, TubeProgram
@@ -22,6 +22,7 @@ _PREFERRED_HULL_WEIGHTS = 300  # hulls run on the plain path, where each weight 
 _FEW_POINTS = 24  # with more, alpha > 0 makes the program much larger and gains little
 _HOPELESS = 2.0  # a share that would remain if each doubling of k gained as the last did
 _WIDER_MARGINS = (0.01, 0.1, 1.0)  # omega, relative to W
+_BLENDS = (0.98, 0.9, 0.75, 0.5, 0.25, 0.0)  # of the tube asked for, the rest being the smallest
 
 
 class _Attempt(NamedTuple):
@@ -30,8 +31,13 @@ class _Attempt(NamedTuple):
     solution: Solution
 
 
-def design_tube(problem: TubeProblem) -> InvariantSet:
-    """A tube inside the limits; raises TooLarge or Refusal if none is found."""
+def design_tube(problem: TubeProblem, notes: list[str]) -> InvariantSet:
+    """A tube inside the limits; raises TooLarge or Refusal if none is found.
+
+    If it is not the tube that was asked for, `notes` gets a sentence that says so.
+    """
+    if not (problem.sources or problem.omega or problem.steps):
+        return no_tube(*problem.B.shape)
     wanted = problem.share or tol.SHARE
     allowed = problem.share or tol.GREATEST_SHARE
     best = None
@@ -42,7 +48,7 @@ def design_tube(problem: TubeProblem) -> InvariantSet:
         if found and (best is None or found.solution.share < best.solution.share):
             best, best_parts = found, parts
         if best and best.solution.share <= allowed:
-            return _finished(problem, best, wanted, allowed)
+            return _finished(problem, best, wanted, allowed, notes)
     if best is None:
         raise Refusal(
             f"no steering brings the coupling back within {problem.steps or 'the allowed'} steps "
@@ -72,6 +78,7 @@ def _search(
 ) -> InvariantSet | _Attempt | None:
     """Double k until the tube takes at most `wanted` of the limits, or no longer can."""
     controllable = len(problem.stairs.fixed_modes) == 0
+    allowed = problem.share or tol.GREATEST_SHARE
     pieces = make_pieces(parts, len(problem.A), problem.omega or tol.OMEGA, form)
     ladder = _step_ladder(problem, pieces, max(problem.stairs.steps, 1))
     best, before = None, None
@@ -86,7 +93,10 @@ def _search(
         share = attempt.solution.share
         if share <= wanted or steps == ladder[-1] == ladder[0]:
             return attempt
-        if rung == 0:  # looking back is much cheaper than looking ahead
+        if rung == 0:
+            if share > allowed and least_share(problem, attempt.pieces) > allowed:
+                return attempt
+            # Looking back is much cheaper than looking ahead.
             before = _smallest(problem, parts, form, pieces, (steps + 1) // 2, controllable)
         gain = share / before.solution.share if before and steps > 1 else 0.0
         if best is None or share < best.solution.share:
@@ -148,7 +158,7 @@ def _smallest(
     A flat ``W`` cannot contain what is left of it after k steps, so a subsystem that relies on
     its own decay is better off with a wider margin.
     """
-    limits = linalg.block_diag(problem.state_rows, problem.input_rows)
+    limits = problem.rows
 
     def attempt(pieces: Pieces) -> _Attempt | None:
         contract = not controllable or form == "list" or len(pieces.points) <= _FEW_POINTS
@@ -159,13 +169,16 @@ def _smallest(
             return None
         return solution and _Attempt(pieces, program, solution)
 
-    attempts = [attempt(pieces)]
+    best = attempt(pieces)
     decays = not controllable or spectral_radius(problem.A) < 1
-    if decays and problem.omega is None and (not attempts[0] or attempts[0].solution.alpha > 0.1):
+    if decays and problem.omega is None and (not best or best.solution.alpha > 0.1):
         size = np.abs(pieces.points).max()
-        omegas = [size * factor for factor in _WIDER_MARGINS if size * factor > pieces.omega]
-        attempts += [attempt(make_pieces(parts, len(problem.A), w, form)) for w in omegas]
-    return min(filter(None, attempts), key=lambda found: found.solution.share, default=None)
+        for omega in (size * factor for factor in _WIDER_MARGINS if size * factor > pieces.omega):
+            wider = attempt(make_pieces(parts, len(problem.A), omega, form))
+            if best and wider and wider.solution.share >= best.solution.share:
+                break
+            best = wider or best
+    return best
 
 
 def _fits(problem: TubeProblem, tube: InvariantSet | None, share: float) -> bool:
@@ -173,25 +186,50 @@ def _fits(problem: TubeProblem, tube: InvariantSet | None, share: float) -> bool
 
 
 def _finished(
-    problem: TubeProblem, attempt: _Attempt, wanted: float, allowed: float
+    problem: TubeProblem, attempt: _Attempt, wanted: float, allowed: float, notes: list[str]
 ) -> InvariantSet:
     """Among the tubes that the linear program has shown to exist, the one asked for."""
-    pieces, program, smallest = attempt
+    pieces, _, smallest = attempt
     cap = wanted if smallest.share < wanted else smallest.share + (allowed - smallest.share) / 4
     room = max(cap * (1 - tol.OMEGA), smallest.share)  # for what absorbing residuals adds
-    steerings = [smallest.steering]
-    if problem.objective == "shaped":
-        steerings.insert(0, program.shaped(problem.Q, problem.R, problem.lqr.P, room))
-    elif problem.objective == "report" and (solution := program.least_alpha(room)):
-        steerings.insert(0, solution.steering)
-    for steering in steerings:  # the smallest tube stands in if the other solve went wrong
+
+    def checked(steering: Steering) -> InvariantSet | None:
         tube = certified(problem.B, problem.lqr, pieces, steering)
-        if tube and _fits(problem, tube, min(allowed, cap * (1 + tol.STALL))):
+        return tube if _fits(problem, tube, min(allowed, cap * (1 + tol.STALL))) else None
+
+    steering = None
+    for steering in _asked_for(problem, attempt, room):
+        if tube := checked(steering):
+            return tube
+    # Tubes form a convex set, so each step toward the smallest one gains some room.
+    for part in _BLENDS if steering else (0.0,):
+        ends = zip(steering or smallest.steering, smallest.steering, strict=True)
+        if tube := checked(Steering(*(part * np.nan_to_num(a) + (1 - part) * b for a, b in ends))):
+            if problem.objective != "smallest" and part < _BLENDS[0]:
+                notes.append(
+                    f"the {problem.objective!r} tube could not be computed accurately, so its tube "
+                    f"is {100 * (1 - part):.0f} % the smallest one. The guarantee holds, but "
+                    "control near the target may be poor. Set tube_steps below "
+                    f"{tube.steps}, or omega above {pieces.omega:.2g}."
+                )
             return tube
     raise Refusal(
         "the tube that the solver found does not survive its own round-off. Set a larger omega, "
         "or sample at another rate."
     )
+
+
+def _asked_for(problem: TubeProblem, attempt: _Attempt, room: float) -> Iterator[Steering]:
+    """Solutions for the tube's objective, unless that is the smallest tube."""
+    _, program, smallest = attempt
+    if problem.objective == "report" and (solution := program.least_alpha(room)):
+        yield solution.steering
+    if problem.objective == "shaped":
+        # What modes that no input moves leave behind is tiny, yet it sets alpha. A solver that has
+        # to find that out from residuals stalls, so it is told.
+        known = smallest.alpha + tol.OMEGA * (1 - smallest.alpha)
+        for alpha in (known,) if len(problem.stairs.fixed_modes) else (0.0, known):
+            yield program.shaped(problem.Q, problem.R, problem.lqr.P, room, alpha)
 
 
 def _too_large(

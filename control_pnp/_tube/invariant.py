@@ -38,6 +38,11 @@ class InvariantSet:
     def steps(self) -> int:
         return len(self.inputs)
 
+    @property
+    def is_point(self) -> bool:
+        """Whether ``Z`` is the origin alone, as it is where nothing disturbs."""
+        return self.steps == 0
+
     def reach(self, state_rows: Array, input_rows: Array) -> Array:
         """Each piece's part in the support of ``Z``, then of ``U_z``, along the given rows."""
         values = np.concatenate([self.points[:-1] @ state_rows.T, self.inputs @ input_rows.T], -1)
@@ -49,6 +54,11 @@ class InvariantSet:
     def columns(self) -> Columns:
         """The report's weights ``beta``, without those whose point has reached the origin."""
         k, count, n = self.steps, len(self.pieces.piece), self.points.shape[2]
+        if self.is_point:
+            none = np.zeros(0)
+            return Columns(
+                np.zeros((n, 0)), np.zeros((self.inputs.shape[2], 0)), none, np.zeros((0, 0)), none
+            )
         size = np.abs(self.points[:-1]).max(axis=2)
         live = (size > tol.ROUND_OFF * self.pieces.sizes).ravel()
         group = (np.arange(k)[:, None] * count + self.pieces.piece).ravel()[live]
@@ -65,3 +75,9 @@ class InvariantSet:
             sums,
             kept.ravel()[live],
         )
+
+
+def no_tube(n: int, m: int) -> InvariantSet:
+    """The tube of a subsystem with `n` states and `m` inputs that nothing disturbs."""
+    pieces = Pieces(np.zeros((0, n)), np.zeros(0), np.zeros(0, np.intp), np.zeros(0, bool), 0.0)
+    return InvariantSet(pieces, np.zeros((1, 0, n)), np.zeros((0, 0, m)), 0.0)

@@ -120,6 +120,9 @@ class InvarianceLaw:
         multiple, weights = self.decentralized(z, smooth=self._smooth)
         return multiple, self.columns.U @ weights
 
+    def gauge(self, z: Array) -> float:
+        return self.decentralized.gauge(z)
+
     def anticipate(self, drift: Array) -> tuple[float, Array]:
         """The input `u` that puts ``drift + B u`` deepest into the tube, and how deep.
 
@@ -144,3 +147,18 @@ class InvarianceLaw:
     @cached_property
     def steer(self) -> Array:
         return self.cancel @ (self.columns.G * self.columns.kept)
+
+
+class PointLaw:
+    """Stands for the invariance law where the tube is the origin alone."""
+
+    def __init__(self, K: Array) -> None:
+        self._K = K
+
+    def __call__(self, z: Array) -> tuple[float, Array]:
+        """The gauge of `z`, and the input of the linear law `K`."""
+        return np.inf if z.any() else 0.0, self._K @ z
+
+    def gauge(self, z: Array) -> float:
+        """Zero up to the accuracy of a plan, and infinite beyond."""
+        return np.inf if np.abs(z).max() > tol.OPTIMALITY else 0.0

@@ -67,7 +67,7 @@ class Pieces:
 
     def hulls(self, points: Array) -> list[Array]:
         """The pieces as hulls, with their points moved to `points`."""
-        groups = np.split(points, self.starts[1:])
+        groups = np.split(points, self.starts)[1:]
         return [
             np.vstack([group, low * group]) if low else group
             for group, low in zip(groups, self.lower[self.starts], strict=True)

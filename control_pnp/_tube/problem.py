@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
 from .._base.arrays import Array
 from .._base.riccati import Regulator
@@ -30,6 +31,11 @@ class TubeProblem:
     steps: int | None
     omega: float | None
     share: float | None
+
+    @property
+    def rows(self) -> Array:
+        """All limits, over ``(x, u)``."""
+        return linalg.block_diag(self.state_rows, self.input_rows)
 
     def usage(self, paths: Steering) -> Array:
         """By step and point, the value of each limit's row."""

@@ -4,7 +4,7 @@ All points are multiplied by ``tau = 1 / (1 - alpha)``. That makes the tube's sh
 linear, so "least alpha", "smallest tube" and the shaping cost share one set of constraints.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -14,10 +14,11 @@ from .._base.arrays import Array
 from .._base.hulls import containment, membership
 from .._base.lp import LinearProgram
 from .._base.polytope import opposite
-from .._base.qp import QuadraticProgram
+from .._base.qp import Estimate, QuadraticProgram
 from .pieces import Pieces
 
 _MANY_ROWS = 2000  # beyond this, PIQP's use of the banded structure beats HiGHS several times
+_FIRST_ITERATIONS = 35  # they give a share to three digits; the remaining ones can take 200 more
 
 
 class Steering(NamedTuple):
@@ -99,8 +100,11 @@ class TubeProgram:
         """The report's objective. It leaves the shape open, so the smallest such tube is taken."""
         return self._linear(tau=tol.PRIORITY, most=share)
 
-    def shaped(self, Q: Array, R: Array, P: Array, share: float) -> Steering:
-        """The least ``sum z'Qz + u'Ru`` along each point's path, relative to its LQR cost."""
+    def shaped(self, Q: Array, R: Array, P: Array, share: float, alpha: float) -> Steering:
+        """The least ``sum z'Qz + u'Ru`` along each point's path, relative to its LQR cost.
+
+        Room is left for at least this `alpha`.
+        """
         pieces, (stages, _, _) = self._pieces, self._shape
         start = pieces.points / pieces.sizes[:, None]
         costs = np.add.reduceat(((start @ P) * start).sum(axis=1), pieces.starts)
@@ -110,14 +114,16 @@ class TubeProgram:
         H = sparse.block_diag(
             [running, _kron(weight, linalg.block_diag(P, R)), sparse.csr_array((rest, rest))]
         )
-        return self._steering(self._estimate(QuadraticProgram(H, self._A), 0.0, share)[0])
+        program = QuadraticProgram(H, self._A)
+        return self._steering(self._estimate(program, np.zeros(H.shape[0]), share, alpha).point)
 
     def _estimate(
-        self, program: QuadraticProgram, f: Any, share: float
-    ) -> tuple[Array, Array, bool]:
+        self, program: QuadraticProgram, f: Array, share: float, alpha: float = 0.0
+    ) -> Estimate:
         low, high = self._bounds(share)
-        lower, upper = np.append(low, self._lower), np.append(high, self._upper)
-        return program.estimate(lower, upper, np.zeros(len(low)) + f)
+        if alpha:
+            low[-2] = 1 / (1 - alpha)
+        return program.estimate(np.append(low, self._lower), np.append(high, self._upper), f)
 
     def _bounds(self, share: float) -> tuple[Array, Array]:
         low, high = np.zeros(self._A.shape[1]), np.full(self._A.shape[1], np.inf)
@@ -126,15 +132,10 @@ class TubeProgram:
         return low, high
 
     def _linear(self, tau: float, most: float) -> Solution | None:
-        size, solved = self._A.shape[1], False
-        cost = np.append(np.zeros(size - 2), [tau, 1.0])
-        if self._A.shape[0] > _MANY_ROWS:
-            ridge = tol.RESIDUAL * sparse.eye_array(
-                size
-            )  # PIQP stalls on a pure LP this degenerate
-            rough = QuadraticProgram(ridge, self._A, accuracy=tol.CERTIFICATE)
-            x, prices, solved = self._estimate(rough, cost, most)
-        if not solved:
+        cost = np.append(np.zeros(self._A.shape[1] - 2), [tau, 1.0])
+        if self._A.shape[0] > _MANY_ROWS and (estimate := self._interior(cost, most)):
+            x, prices = estimate.point, estimate.prices
+        else:
             program = LinearProgram(self._A, self._lower, self._upper, *self._bounds(most))
             if (vertex := program.minimize(cost)) is None:
                 return None
@@ -142,6 +143,18 @@ class TubeProgram:
         prices = np.abs(prices[: len(self._rows)])
         binding = int(self._rows[np.argmax(prices)]) if len(prices) else None
         return Solution(self._steering(x), x[-1], 1 - 1 / x[-2], binding)
+
+    def _interior(self, cost: Array, most: float) -> Estimate | None:
+        """The interior-point method's answer, if it is exact or the tube is plainly too large."""
+        # PIQP stalls on a pure linear program this degenerate.
+        ridge = tol.RESIDUAL * sparse.eye_array(len(cost))
+        for iterations in (_FIRST_ITERATIONS, 7 * _FIRST_ITERATIONS):
+            program = QuadraticProgram(ridge, self._A, tol.CERTIFICATE, iterations)
+            estimate = self._estimate(program, cost, most)
+            share, gap = estimate.point[-1], tol.HOPELESS_GAP
+            if estimate.solved or (share > 1 + gap and estimate.error < gap * gap * share):
+                return estimate
+        return None
 
     def _steering(self, x: Array) -> Steering:
         paths = x[: np.prod(self._shape)].reshape(self._shape)

@@ -1,0 +1,160 @@
+"""Steering back into the feasible region.
+
+A plan with a price on leaving the state limits returns quickly and gently, but nothing makes it
+return at all. So its input is judged by a Lyapunov function: the least cost to go among some simple
+laws, which are no input at all, and LQR laws of several gains cut to the input limits. If the plan
+does not lower that enough, the best of those laws acts instead. The state therefore returns from
+wherever any of them would bring it to the target.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+from scipy import sparse
+
+from .._base import tolerances as tol
+from .._base.arrays import Array
+from .._base.errors import Refusal, SolverError
+from .._base.polytope import axis_bounds
+from .._base.qp import QuadraticProgram
+from .._base.riccati import lyapunov, regulator, spectral_radius
+from .ingredients import LocalDesign
+from .prediction import predict
+from .problem import Nominal
+
+_INPUT_PRICES = (1e2, 1e4, 1e6)  # factors on R: the lower the gain, the less an input is cut
+_MOST_USAGE = 1 - tol.INPUT_BACKOFF
+
+
+class Recovery:
+    """The plan for a state that is infeasible. Only the input limits are sure to hold."""
+
+    def __init__(self, design: LocalDesign) -> None:
+        self._design, self._plan, self._laws = design, _SoftPlan(design), _SimpleLaws(design)
+
+    def solve(self, x: Array, steady: Array) -> Nominal:
+        design, laws, n = self._design, self._laws, len(x)
+        error, plan = x - steady[:n], self._plan.solve(x, steady)
+        with np.errstate(all="ignore"):  # a law that runs away just has an infinite cost
+            if plan is None:
+                return laws.plan(int(np.argmin(laws.costs(error[None], steady))), error, steady)
+            plan.inputs[0] = laws.cut(plan.inputs[:1])[0]
+            move = plan.inputs[0] - steady[n:]
+            after = design.model.A @ error + design.model.B @ move
+            now, later = laws.costs(np.array([error, after]), steady)
+            # The simple laws lower their cost to go by the whole stage cost. Half will do.
+            gain = laws.stage(error, 0 * move, steady) / 2 + move @ design.R @ move
+            if np.isinf(now.min()) or later.min() <= now.min() - gain:
+                return plan
+            return laws.plan(int(np.argmin(now)), error, steady)
+
+
+class _SoftPlan:
+    """MPC from the state itself, with hard input limits and a price on leaving the others."""
+
+    def __init__(self, design: LocalDesign) -> None:
+        self._design = design
+        model, n = design.model, len(design.P)
+        self._horizon = horizon = model.data.settings.horizon
+        self._prediction = predict(design, horizon)
+        self._of_state = np.arange(len(model.rows)) < len(model.state_rows)
+        limits = self._prediction.limits(model.rows)
+        self._start = limits[:, :n]
+        # Each limit gives on its own at each step, so that a broken one excuses nothing else.
+        slack = -sparse.eye_array(len(limits), format="csc")[:, np.tile(self._of_state, horizon)]
+        weights = np.repeat([1.0, tol.PRIORITY], [limits.shape[1] - n, slack.shape[1]])
+        A = np.hstack([limits[:, n:], slack.toarray()])
+        self._program = QuadraticProgram(np.diag(weights), A)
+        self._free = np.full(len(weights), np.inf)
+
+    def solve(self, x: Array, steady: Array) -> Nominal | None:
+        """None if a runaway prediction defeats the solvers."""
+        design, n = self._design, len(x)
+        start = np.linalg.solve(self._prediction.states[0, :, :n], x - steady[:n])
+        bounds = np.where(self._of_state, design.bounds, _MOST_USAGE)
+        room = np.tile(bounds - design.model.rows @ steady, self._horizon) - self._start @ start
+        # The problem is homogeneous, and a distant state would otherwise swamp the tolerances.
+        size, solution = max(1.0, np.abs(start).max()), None
+        with suppress(SolverError):
+            solution = self._program.solve(
+                np.append(-self._free, room - np.inf), np.append(self._free, room / size)
+            )
+        if solution is None:
+            return None
+        y = np.append(start, size * solution[: self._horizon * design.model.B.shape[1]])
+        states, inputs = self._prediction.states @ y, self._prediction.inputs @ y
+        return Nominal(states + steady[:n], inputs + steady[n:], np.zeros(len(steady) - n))
+
+
+class _SimpleLaws:
+    """Linear laws about a steady state, cut to the input limits, and what they cost."""
+
+    def __init__(self, design: LocalDesign) -> None:
+        self._design, model = design, design.model
+        A, B, Q, R = model.A, model.B, design.Q, design.R
+        gains = [design.K]
+        for price in _INPUT_PRICES:
+            with suppress(Refusal):
+                gains.append(regulator(A, B, Q, price * R).K)
+        self._coasting = None  # bounds the cost of no input, if that returns from anywhere
+        if spectral_radius(A) < 1 - tol.RANK:
+            gains.append(0 * design.K)
+            self._coasting = lyapunov(A, Q + tol.PRIORITY * model.state_rows.T @ model.state_rows)
+        self._gains = np.array(gains)
+        self._costs = np.array([lyapunov(A + B @ K, Q + K.T @ R @ K) for K in gains])
+        outputs = np.array([model.rows @ np.vstack([np.eye(len(A)), K]) for K in gains])
+        # The square of each limit's greatest usage over the errors that cost one.
+        self._usage = (outputs @ np.linalg.inv(self._costs) * outputs).sum(axis=2)
+        self._box = axis_bounds(model.input_rows, np.full(len(model.input_rows), _MOST_USAGE))
+
+    def cut(self, inputs: Array) -> Array:
+        """Each input clipped to its range, and then all scaled to meet limits that tie them."""
+        inputs = np.clip(inputs, *self._box)
+        usage = (inputs @ self._design.model.input_rows.T).max(axis=-1, initial=_MOST_USAGE)
+        return inputs * (_MOST_USAGE / usage)[..., None]
+
+    def stage(self, errors: Array, moves: Array, steady: Array) -> Array:
+        design, rows = self._design, self._design.model.state_rows
+        states = errors + steady[: errors.shape[-1]]
+        excess = np.maximum(states @ rows.T - design.bounds[: len(rows)], 0.0)
+        return _form(errors, design.Q) + _form(moves, design.R) + tol.PRIORITY * (excess**2).sum(-1)
+
+    def costs(self, starts: Array, steady: Array) -> Array:
+        """By start and law, a bound on the cost to go. The least for each start is a sharp one.
+
+        A law is followed until no limit can bind again, or until coasting is cheaper.
+        """
+        room = self._design.bounds - self._design.model.rows @ steady
+        levels = (room**2 / self._usage).min(axis=1, initial=np.inf)
+        errors = np.repeat(starts[:, None], len(self._gains), axis=1)
+        spent, best = np.zeros(errors.shape[:2]), np.full(errors.shape[:2], np.inf)
+        for _ in range(tol.MOST_TERMINAL_STEPS if (room > 0).all() else 0):
+            moves, after = self._advance(errors, self._gains, steady)
+            spent, errors = spent + self.stage(errors, moves, steady), after
+            rest = np.einsum("sgi,gij,sgj->sg", errors, self._costs, errors)
+            arrived = rest <= levels
+            best = np.fmin(best, np.where(arrived, spent + rest, np.inf))
+            if self._coasting is not None:
+                best = np.fmin(best, spent + _form(errors, self._coasting))
+            spent[arrived] = np.inf
+            if not (spent < best.min(axis=1, keepdims=True)).any():
+                break
+        return best
+
+    def plan(self, law: int, error: Array, steady: Array) -> Nominal:
+        n, errors, moves = len(error), [error[None]], []
+        for _ in range(self._design.model.data.settings.horizon):
+            move, after = self._advance(errors[-1], self._gains[law], steady)
+            errors.append(after)
+            moves.append(move)
+        states, inputs = np.vstack(errors) + steady[:n], np.vstack(moves) + steady[n:]
+        return Nominal(states, inputs, np.zeros(len(steady) - n))
+
+    def _advance(self, errors: Array, gains: Array, steady: Array) -> tuple[Array, Array]:
+        model, held = self._design.model, steady[errors.shape[-1] :]
+        moves = self.cut(held + (gains @ errors[..., None])[..., 0]) - held
+        return moves, errors @ model.A.T + moves @ model.B.T
+
+
+def _form(vectors: Array, weight: Array) -> Array:
+    return (vectors @ weight * vectors).sum(axis=-1)

@@ -1,0 +1,64 @@
+"""The exact step of a linear plant of any size and stiffness, under a held input."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import expm_multiply, norm
+
+from .._base.arrays import Array
+from .._model.subsystem import hold
+
+_MOST_DENSE_STATES = 200
+_STIFF = 20.0  # a norm of A times the step; a series needs about that many terms for each state
+_TERMS = 12  # of the series, for a norm of 1/8
+_NEGLIGIBLE = 1e-20
+_DENSE_FILL = 0.1
+
+
+def held_step(
+    A: sparse.csr_array, step: float, scale: Callable[[], Array]
+) -> Callable[[Array, Array], Array]:
+    """From `x` and a constant `push`, the state after `step` of ``x' = A x + push``."""
+    n = A.shape[0]
+    if n <= _MOST_DENSE_STATES:
+        transition, integral = hold(A.toarray(), step)
+        return lambda x, push: transition @ x + integral @ push
+    units = scale()  # scaling keeps the norm, and the work, low
+    balanced = sparse.diags_array(step / units) @ A @ sparse.diags_array(units)
+    if norm(balanced, 1) > _STIFF:
+        change, mean = _by_squaring(balanced)
+        return lambda x, push: x + units * (change @ (x / units) + mean @ (step * push / units))
+    # The push is a constant extra state.
+    blocks = [[balanced, sparse.eye_array(n)], [None, sparse.csr_array((n, n))]]
+    flow = sparse.block_array(blocks, format="csr")
+    return lambda x, push: (
+        units * expm_multiply(flow, np.append(x / units, step * push / units))[:n]
+    )
+
+
+def _by_squaring(A: sparse.sparray) -> tuple[sparse.sparray, sparse.sparray]:
+    """``exp(A) - I``, and the mean of ``exp(A t)`` over ``0 <= t <= 1``.
+
+    Both come from a series over a short time, which is then doubled. Leaving out the identity
+    keeps slow modes accurate, and leaving out negligible entries keeps the matrices sparse.
+    """
+    doublings = int(np.ceil(np.log2(8 * norm(A, 1))))
+    short, eye = sparse.csr_array(A) / 2.0**doublings, sparse.eye_array(A.shape[0], format="csr")
+    mean = eye
+    for term in range(_TERMS, 1, -1):
+        mean = _thinned(eye + short @ mean / term, _NEGLIGIBLE)
+    change = short @ mean
+    for left in reversed(range(doublings)):
+        mean = _thinned(mean + mean @ change / 2, _NEGLIGIBLE)
+        change = _thinned(2 * change + change @ change, _NEGLIGIBLE / 2.0**left)
+    return change, mean
+
+
+def _thinned(matrix: sparse.sparray, least: float) -> sparse.sparray:
+    """Without entries below `least`, or dense if that is quicker."""
+    if not sparse.issparse(matrix):
+        return matrix
+    matrix.data[np.abs(matrix.data) < least] = 0.0
+    matrix.eliminate_zeros()
+    return matrix.toarray() if matrix.nnz > _DENSE_FILL * matrix.shape[0] ** 2 else matrix

@@ -1,0 +1,77 @@
+"""Integrating a nonlinear plant over one interval, even through dry friction and relays.
+
+An adaptive method does the work. Where the dynamics jump and the state slides along the jump, its
+steps shrink without end. Equal steps take over there: they chatter about the jump, by an amount
+that falls with their length, and so follow the sliding motion.
+"""
+
+import warnings
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+from scipy import sparse
+from scipy.integrate import LSODA
+from scipy.sparse.linalg import splu
+
+from .._base import tolerances as tol
+from .._base.arrays import Array
+from .._base.errors import SolverError
+
+Dynamics = Callable[[float, Array], Array]
+
+_PATIENCE = 300  # adaptive steps between two looks at their progress
+_MOST_STEPS = 30_000  # an interval that would need more adaptive steps has stalled
+_EQUAL_STEPS = 64 * 2 ** np.arange(10)
+_GAMMA = 1 - 1 / np.sqrt(2)  # makes the two-stage Rosenbrock method L-stable
+
+
+class Integrator:
+    """`A` is a linear model of the plant, which keeps equal steps stable on its fast modes."""
+
+    def __init__(self, A: sparse.sparray, step: float, scale: Array) -> None:
+        self._A, self._step, self._scale = A, step, scale
+        self._solver = cache(self._factorized)
+
+    def __call__(self, dynamics: Dynamics, t: float, x: Array) -> Array:
+        accuracy = {"rtol": tol.SOLVER, "atol": tol.SOLVER * self._scale}
+        solver = LSODA(dynamics, t, x, t + self._step, **accuracy)
+        for _ in range(_MOST_STEPS // _PATIENCE + 1):
+            before = solver.t
+            for _ in range(_PATIENCE):
+                if solver.status == "running" and np.isfinite(solver.y).all():
+                    with warnings.catch_warnings():
+                        warnings.filterwarnings("ignore", "lsoda")
+                        solver.step()
+            if solver.status == "finished" or not np.isfinite(solver.y).all():
+                return solver.y
+            if solver.t - before < self._step * _PATIENCE / _MOST_STEPS:
+                break
+        return self._in_equal_steps(dynamics, t, x)
+
+    def _in_equal_steps(self, dynamics: Dynamics, t: float, x: Array) -> Array:
+        """With twice as many steps each time, until two results agree."""
+        coarse = x + np.inf
+        for count in _EQUAL_STEPS.tolist():
+            fine = self._rosenbrock(dynamics, t, x, count)
+            if (np.abs(fine - coarse) <= tol.CHATTER * self._scale).all():
+                return fine
+            coarse = fine
+        raise SolverError(
+            f"The plant could not be integrated from t = {t:g}, even in {count} steps. Its state "
+            "runs away, or its dynamics jump by too much. Smooth the jump, as with tanh for sign."
+        )
+
+    def _rosenbrock(self, dynamics: Dynamics, t: float, x: Array, count: int) -> Array:
+        """A method that is of second order whatever matrix stands in for the Jacobian."""
+        h, solve = self._step / count, self._solver(count)
+        with np.errstate(all="ignore"):
+            for k in range(count):
+                first = solve(dynamics(t + k * h, x))
+                second = solve(dynamics(t + (k + 1) * h, x + h * first) - 2 * first)
+                x = x + h * (1.5 * first + 0.5 * second)
+        return x
+
+    def _factorized(self, count: int) -> Callable[[Array], Array]:
+        matrix = sparse.eye_array(self._A.shape[0]) - _GAMMA * self._step / count * self._A
+        return splu(sparse.csc_array(matrix)).solve
