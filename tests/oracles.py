@@ -40,7 +40,7 @@ def mpc(part, x0, Q, R, horizon, states, inputs, P=None, final=None, local=None)
     x, u = cp.Variable((part.A.shape[0], horizon + 1)), cp.Variable((part.B.shape[1], horizon))
     rules = [x[:, 1:] == part.A @ x[:, :-1] + part.B @ u, inputs.A @ u <= inputs.b[:, None]]
     rules += [states.A @ x[:, (0 if local else 1) : -1] <= states.b[:, None]]
-    rules += in_tube(local, x0 - x[:, 0])[0] if local else [x[:, 0] == x0]
+    rules += in_tube(local, x0 - x[:, 0])[0] if local and local.tube.steps else [x[:, 0] == x0]
     cost = cp.sum_squares(np.linalg.cholesky(Q).T @ x[:, :-1]) + cp.sum_squares(
         np.linalg.cholesky(R).T @ u
     )

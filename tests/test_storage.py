@@ -110,7 +110,7 @@ def rewritten(change):
         (lambda good: good[:-900] + bytes(8) + good[-892:], "damaged"),
         (lambda good: pickle.dumps([1]), "not a saved design"),
         (lambda good: rewritten(lambda body: body.update(format="other")), "not a saved design"),
-        (lambda good: rewritten(lambda body: body.update(version=2)), "version 2.*Upgrade"),
+        (lambda good: rewritten(lambda body: body.update(version=99)), "version 99.*Upgrade"),
         (lambda good: rewritten(lambda body: body["designs"].pop()), "do not match"),
         (lambda good: rewritten(lambda body: body["designs"][0].pop("tube")), "damaged"),
     ],

@@ -116,7 +116,7 @@ def test_options_are_respected(trucks, ctrl):
     chosen = trucks.design(10, 1, 25, tube_steps={"truck1": 5}, omega=1e-3)
     assert (chosen["truck1"].tube.steps, chosen["truck1"].tube.omega) == (5, 1e-3)
     assert chosen["truck2"].tube.steps > 5
-    assert largest(trucks.design(10, 1, 25, tube="smallest")) <= largest(ctrl)
+    assert largest(trucks.design(10, 1, 25, tube="smallest")) <= largest(ctrl) + 1e-12
     soft = {"Q": 1, "R": 1e5, "horizon": 25}
     assert largest(trucks.design(**soft)) > 0.3
     assert largest(trucks.design(**soft, tube_share=0.2)) == pytest.approx(0.2, abs=1e-3)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from .._base.tables import Table, Tabulated, counted, table
 from .._local.certificate import holds
 
-_NAMED_ON_FAILURE = ("model", "horizon")
+_NAMED_ON_FAILURE = ("model", "horizon", "rate", "integral")
 
 
 class Certificate(Tabulated):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from os import PathLike
@@ -26,6 +26,7 @@ from .._model.identity import common_labels
 from .._model.link import Link
 from .._model.network import Network, is_faithful
 from .._model.subsystem import STATES, Subsystem, predecessors
+from .._network.convergence import converging, diverging
 from .._network.designs import Designs, designed
 from .._network.options import Options
 from .._network.policy import Slot, carried_memory, network_ports
@@ -100,13 +101,19 @@ class PnPController(Tabulated, NetworkController):
     def distributed(self) -> PnPController:
         """The same designs, using predecessors' states to act before their effect arrives.
 
+        Raises
+        ------
+        DesignError
+            If integral action does not converge in this mode, even when it is slowed.
+
         Examples
         --------
         >>> ctrl = pnp.examples.two_trucks().sample(0.1).design(Q=10, R=1, horizon=25)
         >>> ctrl.distributed()([0, 0, 3, 0]).round(3)
         array([-0.012, -0.767])
         """
-        return self._succeeded_by(replace(self._designs, redesigned=()), distributed=True)
+        designs = replace(self._designs, redesigned=())
+        return self._succeeded_by(converging(designs, True, self._network.parts), distributed=True)
 
     def decentralized(self) -> PnPController:
         """The same designs, each using its own state alone.
@@ -372,6 +379,12 @@ class PnPController(Tabulated, NetworkController):
                 if not is_faithful(network, name):
                     found[name]["model"] = -np.inf
                 bar.update()
+        if any(law.data.settings.offset_free for law in self._designs.laws.values()):
+            # A loop can be judged only if its parts are sound.
+            sound = bool(Certificate(found))
+            failed = set(diverging(network, self._designs.laws, self._distributed) if sound else ())
+            for name in found:
+                found[name]["integral"] = -np.inf if name in failed else 0.0
         return Certificate(found)
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -436,7 +449,7 @@ class PnPController(Tabulated, NetworkController):
     def _redesign(
         self,
         network: Network,
-        suspects: Iterable[str],
+        suspects: Collection[str],
         options: dict[str, Any],
         retune: bool = False,
         kept: Options | None = None,
@@ -444,6 +457,7 @@ class PnPController(Tabulated, NetworkController):
         how = {key: options.pop(key, None) for key in _HOW}
         chosen = (kept or self._designs.options).updated(network, options)
         designs = designed(network, chosen, self._designs.laws, suspects, retune=retune, **how)
+        designs = converging(designs, self._distributed, suspects)
         return self._succeeded_by(designs, self._distributed)
 
     def _succeeded_by(self, designs: Designs, distributed: bool) -> PnPController:

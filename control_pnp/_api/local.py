@@ -293,12 +293,13 @@ class TubeMPC(Tabulated, Caller):
         deaf: list[str] = []
         if predecessors is not None or self._member.hears:
             x, deaf = ports.without_gaps(self._with_messages(x, predecessors))
-            if senders := self._policy.impossible_senders(x):
-                warn(
-                    f"{self.name!r} got a state of {listed(senders)} that is outside the sender's "
-                    "limits. It counts as lost, so this sample uses the decentralized law."
-                )
-        return (*ports.read(x, disturbances, references), deaf)
+        signals = ports.read(x, disturbances, references)
+        if self._member.hears and (senders := self._policy.impossible_senders(signals[0])):
+            warn(
+                f"{self.name!r} got a state of {listed(senders)} that is outside the sender's "
+                "limits. It counts as lost, so this sample uses the decentralized law."
+            )
+        return (*signals, deaf)
 
     def _with_messages(self, x: Any, predecessors: Any) -> Array:
         if not self._member.distributed:

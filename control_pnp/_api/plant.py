@@ -16,6 +16,7 @@ from .._model.link import Link
 from .._model.network import build
 from .._model.splitting import split
 from .._model.subsystem import DISTURBANCES, INPUTS, KINDS, STATES, Subsystem, predecessors
+from .._network.convergence import converging
 from .._network.designs import designed
 from .._network.options import Options
 from .._plots.graph import plot_graph
@@ -319,7 +320,7 @@ class PnPDecomposition(Tabulated, Plant):
         network = self._network
         options = Options().updated(network, given)
         designs = designed(network, options, {}, network.parts, n_jobs=n_jobs, progress=progress)
-        return PnPController(designs, self)
+        return PnPController(converging(designs, False, network.parts), self)
 
     def plot_graph(
         self,

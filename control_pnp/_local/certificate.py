@@ -175,6 +175,11 @@ def _decrease(design: LocalDesign, model: Scaled) -> float:
     return least if riccati <= tol.CERTIFICATE else -riccati
 
 
+def _rate(design: LocalDesign, model: Scaled) -> float:
+    """The offset of integral action is a mean of past errors, and so lies in the tube."""
+    return min(design.offset_rate, 1 - design.offset_rate)
+
+
 def _horizon(design: LocalDesign, model: Scaled) -> float:
     """A plan that must end at a steady state is long enough to get from one to the next."""
     settings = model.data.settings
@@ -194,4 +199,5 @@ CHECKS = {
     "admissible": _admissible,
     "decrease": _decrease,
     "horizon": _horizon,
+    "rate": _rate,
 }

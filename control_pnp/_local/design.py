@@ -56,6 +56,7 @@ def design(data: LocalData, notes: list[str]) -> LocalDesign:
     bounds[: len(model.state_rows)] -= tol.STATE_BACKOFF * tube.is_point
     terminal = terminal_ingredients(model, bounds, Q, R, lqr, level)
     result = LocalDesign(model, Q, R, tube, bounds, lqr.K, lqr.P, *terminal)
+    result = replace(result, offset_rate=offset_rate(result))
     _check_size(result)
     if failed := [
         check for check, margin in margins(result, data).items() if not holds(check, margin)
@@ -65,7 +66,7 @@ def design(data: LocalData, notes: list[str]) -> LocalDesign:
             "states that nearly repeat each other, and for weights or limits that are many orders "
             "of magnitude apart."
         )
-    return replace(result, offset_rate=offset_rate(result))
+    return result
 
 
 def _normalized(

@@ -1,6 +1,7 @@
 """The stored numbers of one local controller."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 from .._base.arrays import Array
 from .._tube.invariant import InvariantSet
@@ -31,3 +32,7 @@ class LocalDesign:
     terminal_P: Array
     terminal_set: TerminalSet
     offset_rate: float = 0.0  # of integral action, per sample
+
+    def with_data(self, data: Any) -> "LocalDesign":
+        """The same numbers for other local data, or for None while they travel."""
+        return replace(self, model=replace(self.model, data=data))

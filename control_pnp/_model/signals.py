@@ -26,6 +26,11 @@ class Signals:
         for name, (_, values) in groups.items():
             self.operating[self.of[name]] = values
 
+    @classmethod
+    def in_sequence(cls, groups: Mapping[str, tuple[Sequence[str], Array]]) -> "Signals":
+        """The groups one after another."""
+        return cls(list(dict.fromkeys(s for labels, _ in groups.values() for s in labels)), groups)
+
     def __len__(self) -> int:
         return len(self.labels)
 

@@ -58,7 +58,7 @@ def designed(
         if not (had and covers(had, data) and (not retune or covers(data, had))):
             tasks.append(data)
         elif (kept := relabelled(had, data)) is not had:
-            laws[name] = LocalLaw(_with_data(old[name].design, kept))
+            laws[name] = LocalLaw(old[name].design.with_data(kept))
     if (
         not old
         and any(d.settings.offset_free for d in tasks)
@@ -69,7 +69,8 @@ def designed(
     if reasons := {name: result.refusal for name, result in results.items() if not result.design}:
         raise DesignError(reasons)
     for data in tasks:
-        laws[data.name] = LocalLaw(_with_data(results[data.name].design, data))
+        if result := results[data.name].design:
+            laws[data.name] = LocalLaw(result.with_data(data))
     if list(laws) != list(network.parts):
         laws = {name: laws[name] for name in network.parts}
     _warn({name: notes[name] + result.notes for name, result in results.items()})
@@ -140,14 +141,10 @@ def _work(parcel: list[LocalData]) -> list[_Result]:
         notes: list[str] = []
         try:
             # The caller has the data already.
-            results.append(_Result(_with_data(design(data, notes), None), notes))
+            results.append(_Result(design(data, notes).with_data(None), notes))
         except (Refusal, SolverError) as reason:
             results.append(_Result(None, notes, str(reason)))
     return results
-
-
-def _with_data(result: Any, data: LocalData | None) -> LocalDesign:
-    return replace(result, model=replace(result.model, data=data))
 
 
 def _check_jobs(n_jobs: Any) -> None:

@@ -43,6 +43,10 @@ class Options:
                     _check_labels(network, shared[key])
         return Options(shared, named)
 
+    def is_set(self, key: str) -> bool:
+        """Whether an option that is off by default may be on for some subsystem."""
+        return bool(self.shared.get(key)) or any(self.named.get(key, {}).values())
+
     def relabelled(self, old: Network, new: Network) -> "Options":
         """The options for `new`, in which a label that `old` had may mean another signal."""
         if "track" not in self.named and not any(

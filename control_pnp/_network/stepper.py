@@ -51,8 +51,7 @@ def local_ports(own: Member) -> Ports:
         {name: (tuple(data.states.labels[i] for i in track), data.states.operating[track])},
         {name: (data.inputs.labels, data.inputs.operating)},
     ]
-    orders = ([label for labels, _ in group.values() for label in labels] for group in groups)
-    x, d, r, u = map(Signals, orders, groups)
+    x, d, r, u = map(Signals.in_sequence, groups)
     return Ports(data.dt, x, d, r, u, alone=name)
 
 

@@ -123,6 +123,24 @@ class InvarianceLaw:
     def gauge(self, z: Array) -> float:
         return self.decentralized.gauge(z)
 
+    @cached_property
+    def gain(self) -> Array | None:
+        """The law near the origin as a matrix, or None if it is not linear there.
+
+        The smooth law's least weights are linear in `z` unless they meet their bounds.
+        """
+        columns, own = self.columns, self.decentralized
+        if not self._smooth or len(columns.sums):
+            return None
+        weights = (own.G / own.penalty).T @ own.view
+        for sign, bounds in ((1, np.ones(len(weights))), (-1, -columns.lower)):
+            values = sign * weights @ columns.G
+            if (
+                np.maximum(values, columns.lower * values).sum(axis=1) > SMOOTH_SLACK * bounds
+            ).any():
+                return None
+        return columns.U @ weights
+
     def anticipate(self, drift: Array) -> tuple[float, Array]:
         """The input `u` that puts ``drift + B u`` deepest into the tube, and how deep.
 
