@@ -152,7 +152,7 @@ def least_scale(inner: Sequence[Array], outer: Sequence[Array], enough: float) -
     """
     inner = [hull for hull in inner if hull.any()]
     # A segment is the sum of its halves, and each half can be shared out on its own.
-    halves = (np.split(hull, 2) if is_segment(hull) else [hull] for hull in outer)
+    halves = ((hull[:1], hull[1:]) if is_segment(hull) else [hull] for hull in outer)
     outer = [hull for group in halves for hull in group if hull.any()]
     if not (inner and outer):
         return np.inf if inner else 0.0
@@ -186,13 +186,14 @@ def _evident_scale(inner: Sequence[Array], outer: Sequence[Array]) -> float:
         np.add.at(used, nearest, along[np.arange(len(points)), nearest])
         return True
 
+    if assign(np.vstack(inner)):
+        return float(used.max())
+    twins = {hull.tobytes(): i for i, hull in enumerate(outer)}
     for hull in inner:
-        twins = [i for i, other in enumerate(outer) if np.array_equal(hull, other)]
-        box = np.vstack(
-            [np.diag(hull.max(axis=0, initial=0)), np.diag(hull.min(axis=0, initial=0))]
-        )
-        if twins:
-            used[twins[0]] += 1
-        elif not (assign(hull) or assign(box)):
-            return np.inf
+        if (twin := twins.get(hull.tobytes())) is not None:
+            used[twin] += 1
+        elif not assign(hull):
+            corners = hull.max(axis=0, initial=0), hull.min(axis=0, initial=0)
+            if not assign(np.vstack([np.diag(corner) for corner in corners])):
+                return np.inf
     return float(used.max())

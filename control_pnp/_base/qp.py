@@ -161,9 +161,9 @@ class QuadraticProgram:
             # Its usual tests reject feasible problems, so emptiness is left to a linear program.
             settings.infeasibility_threshold = 1 / tol.SOLVER
             settings.eps_primal_inf = settings.eps_dual_inf = tol.ROUND_OFF
-            rows = sparse.csr_matrix(self._A)
+            rows = _without_round_off(self._A)
             self._piqp.setup(
-                P=sparse.csc_matrix(self._H),
+                P=_without_round_off(self._H).tocsc(),
                 A=rows[equal].tocsc(),
                 G=rows[bounded].tocsc(),
                 **vectors,
@@ -175,3 +175,12 @@ class QuadraticProgram:
         prices = np.zeros(len(low))
         prices[equal], prices[bounded] = result.y, result.z_u - result.z_l
         return np.array(result.x), np.concatenate([result.z_bu - result.z_bl, prices])
+
+
+def _without_round_off(matrix: Any) -> sparse.csr_matrix:
+    """PIQP's equilibration would blow a row or column of mere round-off up to full size."""
+    matrix = sparse.csr_matrix(matrix, copy=True)
+    sizes = np.abs(matrix.data)
+    matrix.data[sizes < 4 * np.finfo(float).eps * min(sizes.max(initial=0.0), 1.0)] = 0.0
+    matrix.eliminate_zeros()
+    return matrix

@@ -69,7 +69,8 @@ def relative(excess: Array, cost: Array) -> Array:
     """
     unit = 1 / np.sqrt(np.diag(cost))
     raised = cost * np.outer(unit, unit) + tol.OPTIMALITY * np.eye(len(cost))
-    return linalg.eigvalsh((excess + excess.T) / 2 * np.outer(unit, unit), raised)
+    whiten = np.linalg.inv(np.linalg.cholesky(raised)) * unit
+    return np.linalg.eigvalsh(whiten @ (excess + excess.T) @ whiten.T / 2)
 
 
 def lyapunov(A: Array, Q: Array) -> Array:

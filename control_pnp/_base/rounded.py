@@ -1,4 +1,4 @@
-"""Support functions of long, thin or unbounded polyhedra, in coordinates that make them round.
+"""Long, thin or unbounded polyhedra, in coordinates that make them round.
 
 Limits that are pushed through a dead time see some directions of the state fully, others barely
 and others only through round-off. In the state's own coordinates the set is then unbounded or
@@ -6,7 +6,10 @@ nearly so, and the simplex method has no well-conditioned basis. Here each direc
 by how much the rows see of it, and those that they do not see are left out.
 """
 
+from contextlib import suppress
+
 import numpy as np
+from scipy.optimize import nnls
 
 from . import tolerances as tol
 from .arrays import Array
@@ -14,7 +17,7 @@ from .lp import LinearProgram
 
 
 class RoundedProgram:
-    """Inequalities ``rows @ (e, s) <= bounds``, to maximize over many times.
+    """Inequalities ``rows @ (e, s) <= bounds``, to test others against.
 
     `seen` has rows that span whatever the inequalities see of `e`. A direction that they see less
     than `rank` times as well as the best is left out. `s` is measured in units of `scale`.
@@ -26,24 +29,29 @@ class RoundedProgram:
         kept = values > rank * self._largest
         self._directions, self._values = directions[kept], values[kept]
         self._scale, self._rank = scale, rank
-        size = np.count_nonzero(kept) + len(scale)
-        self._program = LinearProgram(
-            np.zeros((0, max(size, 1))), -np.inf, np.inf, -tol.FARTHEST, tol.FARTHEST
-        )
+        self._table = np.zeros((0, np.count_nonzero(kept) + len(scale) + 1))  # rows, and bounds
 
     def add_rows(self, rows: Array, bounds: Array) -> None:
-        self._program.add_rows(self._rounded(rows), -np.inf, bounds)
+        self._table = np.vstack([self._table, np.column_stack([self._rounded(rows), bounds])])
 
-    def supports(self, rows: Array, *, symmetric: bool = False) -> Array:
-        """The greatest value of each row. If the set is `symmetric`, a row's opposite is free."""
-        known: dict[bytes, float] = {}
-        values = []
-        for row, rounded in zip(rows + 0.0, self._rounded(rows), strict=True):
-            value = known.get(row.tobytes())
-            values.append(self._program.support(rounded) if value is None else value)
-            if symmetric:
-                known[(0.0 - row).tobytes()] = values[-1]
-        return np.array(values)
+    def implies(self, rows: Array, bounds: Array) -> np.ndarray:
+        """For each new inequality, whether it can be shown to hold on the whole set.
+
+        By Farkas' lemma it is then a sum of the set's own inequalities and of ``0 <= 1``, with
+        weights that are not negative. Least squares finds those, even where the set is unbounded.
+        """
+        own = np.vstack([self._table, np.eye(self._table.shape[1])[-1]]).T.copy()
+        shown = np.zeros(len(rows), bool)
+        for i, wanted in enumerate(np.column_stack([self._rounded(rows), bounds])):
+            with suppress(RuntimeError):  # it gave up, so nothing is shown
+                shown[i] = np.abs(own @ nnls(own, wanted)[0] - wanted).max() <= tol.SOLVER
+        return shown
+
+    def supports(self, rows: Array) -> Array:
+        """The greatest value of each row."""
+        A, b = np.pad(self._table[:, :-1], [(0, 0), (0, 1)]), self._table[:, -1]
+        program = LinearProgram(A, -np.inf, b, -tol.FARTHEST, tol.FARTHEST)
+        return np.array([program.support(np.append(row, 0.0)) for row in self._rounded(rows)])
 
     def escapes(self, rows: Array) -> np.ndarray:
         """For each row, whether it sees a direction that was left out, and so has no bound."""
@@ -52,9 +60,8 @@ class RoundedProgram:
         return np.abs(outside).max(axis=1, initial=0.0) > 10 * self._rank * self._largest
 
     def _rounded(self, rows: Array) -> Array:
-        errors, rest = np.hsplit(rows, [self._directions.shape[1]])
-        rounded = np.hstack([errors @ self._directions.T / self._values, rest * self._scale])
-        return rounded if rounded.shape[1] else np.zeros((len(rows), 1))
+        errors, rest = rows[:, : self._directions.shape[1]], rows[:, self._directions.shape[1] :]
+        return np.hstack([errors @ self._directions.T / self._values, rest * self._scale])
 
 
 def axis_scales(rows: Array) -> Array:

@@ -99,6 +99,9 @@ def _dynamics(design: LocalDesign, model: Scaled) -> float:
 def _contraction(design: LocalDesign, model: Scaled) -> float:
     """``Z_k`` lies in ``alpha Z_0``, and the margin is ``1 - alpha``."""
     tube = design.tube
+    ends = np.abs(tube.points[-1]).max(axis=1).sum()
+    if tube.alpha >= 0 and ends <= (tube.alpha + tol.RESIDUAL) * tube.pieces.omega:
+        return 1 - tube.alpha  # they fit the box of half-width omega that `_coupling` finds
     first, last = (tube.pieces.hulls(tube.points[step]) for step in (0, -1))
     excess = least_scale(last, first, tube.alpha + tol.CERTIFICATE) - tube.alpha
     return 1 - tube.alpha if excess <= tol.CERTIFICATE and tube.alpha >= 0 else -abs(excess)
@@ -132,8 +135,10 @@ def _over_terminal_set(design: LocalDesign, model: Scaled, rows: Array, bounds: 
         moves = model.data.moves
         program = error_program(final.rows, model.rows, design.bounds, moves, tol.CERTIFICATE)
         program.add_rows(own, final.bounds)
-        supported = program.supports(rows[unknown])
-        reached[unknown] = np.where(program.escapes(rows[unknown]), np.inf, supported)
+        new, wanted = rows[unknown], bounds[unknown]
+        if not (shown := program.implies(new, wanted)).all():
+            wanted[~shown] = program.supports(new[~shown])
+        reached[unknown] = np.where(program.escapes(new), np.inf, wanted)
     if (final.bounds < 0).any() or np.isneginf(reached).any():  # the target is not in the set
         return -np.inf
     return np.min(bounds - reached, initial=1.0)

@@ -5,7 +5,7 @@ import numpy as np
 from .._base import tolerances as tol
 from .._base.arrays import Array
 from .._base.errors import Refusal
-from .._base.polytope import Polytope, is_symmetric, opposite, shifted, supports
+from .._base.polytope import Polytope, opposite, shifted, supports
 from .._base.riccati import Regulator, lyapunov, relative, spectral_radius
 from .ingredients import TerminalSet
 from .region import error_program
@@ -60,10 +60,9 @@ def maximal_set(closed: Array, K: Array, rows: Array, bounds: Array, *, moves: b
     limits = np.append(bounds, np.ones(2 * len(one_sided)))
     program = error_program(_seen_over_time(errors, closed), rows, bounds, moves, tol.RANK)
     width = n + rows.shape[1] * moves
-    symmetric = is_symmetric(rows / bounds[:, None])
     fresh, found, found_limits = np.hstack([errors, steady]), [], []
     while len(found) < tol.MOST_TERMINAL_STEPS:
-        # Testing ever more rarely costs a slow loop an eighth more rows, and saves most programs.
+        # Testing ever more rarely costs a slow loop an eighth more rows, and saves most tests.
         stride = 1 + len(found) // 8
         for _ in range(stride):
             found.append(fresh)
@@ -71,8 +70,7 @@ def maximal_set(closed: Array, K: Array, rows: Array, bounds: Array, *, moves: b
             fresh = np.hstack([fresh[:, :n] @ closed, fresh[:, n:]])
         program.add_rows(np.vstack(found[-stride:])[:, :width], np.tile(limits, stride))
         # A row that adds nothing now, with a margin for the solver, will add nothing later.
-        reached = program.supports(fresh[:, :width], symmetric=symmetric)
-        needed = reached > limits * (1 - tol.OMEGA)
+        needed = ~program.implies(fresh[:, :width], limits * (1 - tol.OMEGA))
         fresh, limits = fresh[needed], limits[needed]
         if not needed.any():
             every = np.vstack(found)
@@ -93,6 +91,9 @@ def _is_one_sided(rows: Array) -> np.ndarray:
 
 def _seen_over_time(rows: Array, closed: Array) -> Array:
     """A square root of the observability Gramian of `rows`, which is the more accurate form."""
+    values = np.linalg.svd(rows, compute_uv=False)
+    if len(values) == len(closed) and values[-1] * tol.FAR > values[0]:
+        return rows  # they see every direction well enough at once
     steps = 1
     while len(rows) and (steps < len(closed) or np.abs(closed).max() > tol.OMEGA):
         rows = np.asarray(np.linalg.qr(np.vstack([rows, rows @ closed]), mode="r"))

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -67,7 +68,7 @@ class Pieces:
 
     def hulls(self, points: Array) -> list[Array]:
         """The pieces as hulls, with their points moved to `points`."""
-        groups = np.split(points, self.starts)[1:]
+        groups = [points[start:end] for start, end in pairwise([*self.starts, len(points)])]
         return [
             np.vstack([group, low * group]) if low else group
             for group, low in zip(groups, self.lower[self.starts], strict=True)
