@@ -2,11 +2,15 @@
 
 from dataclasses import replace
 
+import control as ct
 import numpy as np
 import pytest
+from plants import single
 
 import control_pnp as pnp
+from control_pnp._local.certificate import CHECKS, holds, margins
 from control_pnp._local.law import LocalLaw
+from control_pnp._model.subsystem import replaced
 
 
 def with_tube(design, **changes):
@@ -76,6 +80,46 @@ def test_designs_are_checked_against_the_plant_as_it_is(ctrl):
 
 
 def test_margins_are_what_they_say(ctrl):
-    margins, tube = ctrl.verify().margins["truck1"], ctrl["truck1"].tube
-    assert margins["room"] == pytest.approx(1 - tube.support([0, 1]) / 2)
-    assert margins["contraction"] == 1 - tube.alpha
+    found, tube = ctrl.verify().margins["truck1"], ctrl["truck1"].tube
+    assert found["room"] == pytest.approx(1 - tube.support([0, 1]) / 2)
+    assert found["contraction"] == 1 - tube.alpha
+
+
+@pytest.mark.parametrize("angle", [0, 0.7])
+def test_a_large_cost_hides_no_small_one_that_rises(angle):
+    turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+    A, K, P = (turn @ np.diag(d) @ turn.T for d in ([0.5, 1.2], [0.5, 1], [1e8, 0.01]))
+    plant = single(A, np.eye(2), state_limits=(-1, 1), input_limits=(-1, 1))
+    with pytest.raises(pnp.DesignError, match=r"4 \(iv\)"):
+        plant.design(1, 1, 1, terminal=pnp.Terminal(K, P))
+    design = plant.design(1, 1, 1, terminal=pnp.Terminal(K, 1e3 * P))["s"]._member.law.design
+    weak = replace(design, terminal_P=design.terminal_P / 1e3)
+    assert not holds("decrease", margins(weak, design.model.data)["decrease"])
+
+
+def test_a_terminal_from_dlqr_holds_for_a_semidefinite_weight():
+    A, B, Q = np.diag([1.1, 0.5]), [[1], [1]], np.diag([1, 0])
+    plant = single(A, B, state_limits=(-1, 1))
+    assert plant.design(Q, 1, 5, terminal=ct.dlqr(A, B, Q, 1)).verify()
+
+
+@pytest.mark.parametrize("field", ["A", "B", "state_limits", "input_limits"])
+def test_the_plant_that_is_simulated_is_the_one_checked(ctrl, field):
+    network = ctrl._network
+    old = getattr(network.linked["truck1"], field)
+    new = 1.01 * old if field in "AB" else pnp.Polytope(old.A, old.b / 2)
+    linked = network.linked | {"truck1": replaced(network.linked["truck1"], **{field: new})}
+    edited = replace(network, linked=linked)
+    stale = pnp.PnPController(replace(ctrl._designs, network=edited), ctrl.plant._of(edited))
+    assert stale.verify().failures == {"truck1": ["model"]}
+
+
+@pytest.mark.parametrize("field", ["Q", "bounds", "K", "terminal_K"])
+def test_numbers_of_the_wrong_shape_are_reported_not_raised(ctrl, field):
+    assert not damaged(ctrl, lambda d: replace(d, **{field: np.ones((3, 5))})).verify()
+
+
+def test_a_design_that_would_fail_is_not_returned(trucks, monkeypatch):
+    monkeypatch.setitem(CHECKS, "invariance", lambda *_: -1.0)
+    with pytest.raises(pnp.DesignError, match="check 'invariance'"):
+        trucks.design(10, 1, 25)

@@ -11,6 +11,8 @@ from plants import pair, single
 
 import control_pnp as pnp
 from control_pnp._base.qp import QuadraticProgram
+from control_pnp._local import law
+from control_pnp._tube.program import TubeProgram
 
 LIMITS = {"state_limits": (-1, 1), "input_limits": (-1, 1)}
 
@@ -160,3 +162,63 @@ def test_sizes_past_their_limits_are_refused():
         plant.design(1, 1, 500)
     with pytest.raises(pnp.ModelError, match="the limit is 50000"):
         pnp.Polytope(np.random.default_rng(0).normal(size=(80, 20)), np.ones(80)).vertices()
+
+
+def test_a_limit_that_plays_no_part_is_not_named():
+    plant = single([[1, 1], [0, 1]], [0, 1], state_limits=(-10, 10), input_limits=(-1, 1))
+    ctrl = plant.design(1, 1, 10)
+    reason = ctrl.why_infeasible([9.5, 1])["s"]
+    assert "s_x0 <= 10 cannot be met in 1 sample, whatever the input" in reason
+    assert not re.search("s_u0|s_x1|tube", reason)
+    assert "in 2 samples with s_u0 >= -1" in ctrl.why_infeasible([6, 3])["s"]
+
+
+def test_the_tube_is_blamed_only_if_it_is_at_fault():
+    plant = single(1, 1, E=[[1, 1]], disturbance_limits={"s_d0": (-0.4, 0.4)}, **LIMITS)
+    ctrl = plant.design(1, 1, 5)
+    for load, tube_matters in ((0.8, True), (1.2, False)):
+        reason = ctrl.why_infeasible(0, load)["s"]
+        assert f"s_d1 = {load} within the limit s_u0 >= -1" in reason
+        assert ("tube_share" in reason) == tube_matters
+
+
+def test_the_explanation_waits_until_it_is_read(monkeypatch):
+    # Holding x = 1.5 takes u = -1.5.
+    ctrl, honest, calls = single(2, 1, input_limits=(-1, 1)).design(1, 1, 10), law.diagnose, []
+    monkeypatch.setattr(law, "diagnose", lambda *given: calls.append(1) or honest(*given))
+    with pytest.raises(pnp.InfeasibleError) as caught:
+        ctrl([1.5])
+    assert (caught.value.subsystems, calls) == (["s"], [])
+    assert "s_u0 >= -1 would have to be 50 % wider" in str(caught.value)
+    assert (caught.value.reasons["s"] in str(caught.value), calls) == (True, [1])
+
+
+def test_a_hopeless_tube_is_refused_after_one_program(monkeypatch):
+    honest, calls = TubeProgram.smallest, []
+    monkeypatch.setattr(TubeProgram, "smallest", lambda own: calls.append(1) or honest(own))
+    # To hold a constant disturbance of 1 takes u = -1, and the limit is 0.5.
+    plant = single(
+        [[1, 1], [0, 0.9]],
+        [0, 1],
+        E=[0, 1],
+        disturbance_limits=(-1, 1),
+        input_limits=(-0.5, 0.5),
+        state_limits=(-99, 99),
+    )
+    with pytest.raises(pnp.DesignError, match="is short"):
+        plant.design(1, 1, 5)
+    assert len(calls) == 1
+
+
+def test_a_run_that_stops_names_its_cause():
+    given = {"E": [[1, 1]], "disturbances": ["gust", "load"], **LIMITS}
+    ctrl = single(1, 1, disturbance_limits={"gust": (-0.1, 0.1)}, **given).design(1, 1, 5)
+    other = ct.ss(3, [[1, 1, 1]], 1, 0, 1)
+    for arguments, named in [
+        ({"disturbances": {"load": lambda t: 2 * (t > 2)}}, "'load' went from 0 to 2"),
+        ({"disturbances": {"gust": 3}}, "gust <= 0.1"),
+        ({"initial_state": 0.9, "plant": other}, "differs from the sampled model: 's_x0' is 1.8"),
+    ]:
+        with pytest.raises(pnp.InfeasibleError, match=named) as caught:
+            ctrl.simulate(10, **arguments)
+        assert ("differs" in str(caught.value)) == ("plant" in arguments)

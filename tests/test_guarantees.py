@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from networks import adversarial_run, edge_state, random_controller, usage
 from numpy.testing import assert_allclose
 
+import control_pnp as pnp
 from control_pnp._local.law import LocalLaw
 from control_pnp._network.stepper import Stepper
 
@@ -80,3 +81,19 @@ def test_compiled_step_agrees_on_far_references(seed, distributed, terminal):
     assert not response.violations
     for x, r, u in zip(response.x.T, references.T, response.u.T, strict=True):
         assert_allclose(u, plain.step(x, np.zeros(0), r, 0 * r).input, atol=1e-5)
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_an_input_that_acts_on_others_is_restrained(compiled):
+    # To cancel the message, b would use 2/3 of its input, while a uses 1/2 of its own limit.
+    limits = {"state_limits": (-1, 1), "input_limits": (-0.3, 0.3), "dt": 1}
+    parts = [
+        pnp.Subsystem("a", 0.5, 1, **limits),
+        pnp.Subsystem("b", 0.2, 1, {"a": 0.4}, **limits),
+        pnp.Subsystem("c", 0.5, 1, input_couplings={"b": 0.1}, **limits),
+    ]
+    for count, expected in ((2, -0.2), (3, -0.15)):
+        ctrl = pnp.PnPDecomposition.from_subsystems(parts[:count]).design(1, 1e-6, 5).distributed()
+        stepper = Stepper(ctrl._policy.ports, ctrl._policy._members, compiled=compiled)
+        u = stepper.step(np.array([0.5, 0, 0])[:count], *[np.zeros(0)] * 3).input
+        assert u[1] == pytest.approx(expected, abs=1e-5)

@@ -134,3 +134,11 @@ def test_absent_and_one_sided_limits(limits):
     assert ctrl.verify()
     assert not response.violations
     assert np.abs(response.states[:, -1]).max() < 1e-8
+
+
+@pytest.mark.parametrize("widths", [(0.01, 2), (1e-4, 1e6), (1e3, 1e-3)])
+def test_a_thin_box_far_from_the_origin_has_its_vertices(widths):
+    low = np.array([101325, -1.0])
+    box = pnp.Polytope(np.vstack([np.eye(2), -np.eye(2)]), np.append(low + widths, -low))
+    corners = np.round((box.vertices() - low) / widths, 5)
+    assert sorted(corners.tolist()) == [[0, 0], [0, 1], [1, 0], [1, 1]]

@@ -34,6 +34,13 @@ def test_two_jobs_give_the_same_designs_and_errors(serial, trucks):
     assert caught.value.subsystems == trucks.names
 
 
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize("backend", ["multiprocessing", "threading"])
+def test_other_back_ends(trucks, ctrl, backend):
+    with joblib.parallel_config(backend=backend):
+        assert_allclose(trucks.design(10, 1, 25, n_jobs=2)(0.5), ctrl(0.5))
+
+
 def test_a_task_carries_only_local_data(serial):
     small = mass_array(3, 3).sample(0.2).design(10, 1, 20)
     sizes = [len(pickle.dumps(ctrl._designs.laws["m_1_1"].data)) for ctrl in (small, serial)]

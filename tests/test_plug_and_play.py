@@ -163,3 +163,13 @@ def test_lost_messages_fall_back_on_the_decentralized_law(ctrl):
     response = both.simulate(25, x, missing=lambda t: [name for name in both if rng.random() < 0.5])
     assert not response.violations
     assert np.abs(response.states[:, -1]).max() < 1e-8
+
+
+@pytest.mark.parametrize("message", [[4.6, 0], [0, -50], [1e300, 0]])
+def test_a_message_outside_its_senders_limits_counts_as_lost(ctrl, message):
+    local, x = ctrl.distributed()["truck1"], [0.01, 0]
+    with pytest.warns(pnp.PnPWarning, match="'truck2' that is outside"):
+        assert local(x, predecessors={"truck2": message}) == local(x)
+    with pytest.warns(pnp.PnPWarning):
+        assert_allclose(local.plan(x, predecessors={"truck2": message}).input, local(x))
+    assert local(x, predecessors={"truck2": [4.5, 0]}) != local(x)

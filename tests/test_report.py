@@ -28,8 +28,8 @@ def test_eta(power, scenario, terminal):
     best, _ = run(pnp.CentralizedMPC(plant, **POWER_DESIGN, terminal=terminal), scenario)
     assert round(best, 4) == ETA[scenario]
     ctrl = plant.design(**POWER_DESIGN, terminal=terminal)
-    assert run(ctrl, scenario)[0] < 1.015 * best
-    assert run(ctrl.distributed(), scenario)[0] < 1.015 * best
+    assert run(ctrl, scenario)[0] < 1.01 * best
+    assert run(ctrl.distributed(), scenario)[0] < 1.01 * best
 
 
 @SCENARIOS

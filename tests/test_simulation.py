@@ -141,3 +141,32 @@ def test_another_plant_is_matched_by_label_and_its_violations_are_reported():
 def test_bad_arguments(ctrl, arguments, message):
     with pytest.raises(pnp.ModelError, match=message):
         ctrl.simulate(**{"timepts": T} | arguments)
+
+
+@pytest.mark.parametrize("separate", [False, True])
+def test_blocks_lose_messages_inside_an_interconnection(trucks, ctrl, separate):
+    ctrl, lost = ctrl.distributed(), np.arange(40) % 3 == 0
+    blocks = [
+        own.iosystem(missing=True) for own in ([ctrl[n] for n in ctrl] if separate else [ctrl])
+    ]
+    loop = wired(trucks.to_statespace(), blocks, ["truck1_missing", "truck2_missing"])
+    theirs = ct.input_output_response(loop, T, [0 * lost, 1 * lost], X0)
+    ours = ctrl.simulate(
+        T, X0, plant=trucks.to_statespace(), missing=lambda t: ["truck2"] * int(lost[round(10 * t)])
+    )
+    assert_allclose(theirs.outputs[4:], ours.inputs, atol=1e-9)
+
+
+def test_a_cost_asks_for_the_labels_that_are_missing(trucks, ctrl):
+    signals = trucks.state_labels + trucks.input_labels
+    loop = ct.interconnect([trucks.to_statespace(), ctrl.iosystem()], inplist=[], outlist=signals)
+    with pytest.raises(pnp.ModelError, match="outputs="):
+        ctrl.average_cost(ct.input_output_response(loop, T[:3], 0, X0))
+
+
+def test_transposing_a_response_transposes_all_its_signals(power):
+    response = power[1].simulate(5, 0, 0.01, [0.001, 0, 0, 0])
+    for name in ("states", "disturbances", "references"):
+        assert_array_equal(
+            getattr(response(transpose=True), name), np.array(getattr(response, name)).T
+        )

@@ -4,6 +4,7 @@ import copy
 import json
 import os
 import pickle
+import stat
 import subprocess
 import sys
 import zipfile
@@ -155,3 +156,55 @@ def test_threads_that_share_a_controller(trucks, tube):
     with ThreadPoolExecutor(8) as pool:
         together = list(pool.map(ctrl, states))
     assert_allclose(together, [ctrl(x) for x in states], atol=1e-7)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="POSIX permissions and pipes")
+def test_saving_keeps_the_mode_and_spares_what_is_no_regular_file(ctrl):
+    ctrl.save("private.pnp")
+    for mode in (0o600, 0o664):
+        os.chmod("private.pnp", mode)
+        ctrl.save("private.pnp")
+        assert stat.S_IMODE(os.stat("private.pnp").st_mode) == mode
+    os.mkfifo("pipe")
+    os.symlink("pipe", "link")
+    for name in ("pipe", "link"):
+        with pytest.raises(pnp.ModelError, match="not a regular file"):
+            ctrl.save(name)
+    assert stat.S_ISFIFO(os.stat("link").st_mode)
+
+
+def test_sizes_are_checked_before_anything_is_allocated(ctrl):
+    ctrl.save("good.pnp")
+    with pytest.raises(pnp.ModelError, match=r"the limit is 1,000.*max_bytes"):
+        pnp.load("good.pnp", max_bytes=1000)
+    with zipfile.ZipFile("good.pnp") as old, zipfile.ZipFile("huge.pnp", "w") as new:
+        new.writestr("design.json", old.read("design.json"))
+        with new.open("numbers.npy", "w") as member:
+            header = {"descr": "<f8", "fortran_order": False, "shape": (10**13,)}
+            np.lib.format.write_array_header_1_0(member, header)
+    with pytest.raises(pnp.ModelError, match="declares"):
+        pnp.load("huge.pnp")
+    rewritten(lambda body: body.update(designs=body["designs"] * 50))
+    with pytest.raises(pnp.ModelError, match="larger than the numbers"):
+        pnp.load("bad.pnp")
+
+
+def test_responses_and_blocks_pickle(trucks):
+    ctrl = trucks.design(10, 1, 25, track=[0], offset_free=True)
+    response = pickle.loads(pickle.dumps(ctrl.simulate(1, references=[0.5, 0])))
+    assert response.references["p1"][0] == 0.5
+    central = pnp.CentralizedMPC(trucks, 10, 1, 5, track=[0])
+    central(0.1, references=0.1)
+    for block in (
+        ctrl.iosystem(),
+        ctrl["truck1"].iosystem(),
+        central.iosystem(),
+        trucks.iosystem(),
+    ):
+        signals = 0, np.zeros(block.nstates), np.full(block.ninputs, 0.1)
+        expected, twin = (
+            (block.output(*signals), block.dynamics(*signals)),
+            pickle.loads(pickle.dumps(block)),
+        )
+        assert_allclose(twin.output(*signals), expected[0], atol=1e-9)
+        assert_allclose(twin.dynamics(*signals), expected[1], atol=1e-9)

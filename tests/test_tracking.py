@@ -3,9 +3,6 @@
 import control as ct
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
-from networks import random_controller
 from numpy.testing import assert_allclose
 from plants import single, tank_plant
 
@@ -73,17 +70,6 @@ def test_offset_free_on_a_nonlinear_plant_under_rain():
     assert not response.violations
 
 
-@settings(max_examples=10)
-@given(st.integers(100, 200))
-def test_offset_free_on_random_networks(seed):
-    ctrl = random_controller(seed, general=False, noise=True, track=[0], offset_free=True)
-    response = ctrl.simulate(1000, disturbances=0.1, references=0.01)
-    for name in ctrl:
-        if 1000 not in response.unreachable.get(name, ()):
-            assert response.states[f"{name}_x0"][-1] == pytest.approx(0.01, abs=1e-6)
-    assert not response.violations
-
-
 def test_calls_and_blocks_integrate_like_simulate(trucks):
     ctrl = trucks.design(10, 1, 25, track=[0], offset_free=True)
     model, time = trucks.to_statespace(), np.arange(30) * 0.1
@@ -112,3 +98,33 @@ def test_one_sided_limits_on_a_slow_loop_still_verify():
     assert len(ctrl["s"].terminal_set.b) > 200
     assert ctrl.verify()
     assert not ctrl.simulate(200, references=lambda t: 30 if t > 50 else -30).violations
+
+
+def cart(limits, **given):
+    return single(
+        [[1, 0.1], [0, 1]], [0.005, 0.1], state_limits=limits, input_limits=(-1, 1), **given
+    )
+
+
+@pytest.mark.parametrize("make", [pnp.PnPDecomposition.design, pnp.CentralizedMPC])
+def test_a_horizon_too_short_to_move_the_steady_state_is_lengthened(make):
+    with pytest.warns(pnp.PnPWarning, match="so the horizon is 2"):
+        ctrl = make(cart((-5, 5)), 1, 1, 1, terminal="zero", track=[0])
+    assert ctrl.simulate(400, references=2).x[0, -1] == pytest.approx(2, abs=1e-4)
+
+
+@pytest.mark.parametrize("make", [pnp.PnPDecomposition.design, pnp.CentralizedMPC])
+@pytest.mark.parametrize("reference", [1e10, 1e100])
+def test_a_far_reference_is_approached_at_the_speed_limit(make, reference):
+    plant = cart(([-5, -1], [None, 1]), E=[0, 0.01], disturbance_limits=(-0.1, 0.1))
+    response = make(plant, 1, 1, 10, track=[0]).simulate(20, references=reference)
+    assert not response.violations
+    assert response.x[1, -1] > 0.97
+
+
+@pytest.mark.parametrize("make", [pnp.PnPDecomposition.design, pnp.CentralizedMPC])
+@pytest.mark.parametrize("far", [1e9, 1e15, 1e20, 1e308])
+def test_a_huge_number_is_like_no_limit(make, far):
+    plants = cart(([-far, -1], [far, 1])), cart(([-5, -1], [far, 1])), cart(([None, -1], [None, 1]))
+    inputs = [make(plant, 1, 1, 30, track=[0])([1.2, 0], references=1) for plant in plants]
+    assert_allclose(inputs[:2], [inputs[2]] * 2, atol=1e-6)

@@ -49,7 +49,7 @@ def test_every_vertex_stays_inside_under_every_worst_coupling(planar):
 @settings(max_examples=8)
 @given(st.integers(100, 200))
 def test_gauge_and_law_match_cvxpy(seed):
-    local = random_controller(seed, general=False)["s0"]
+    local = random_controller(seed, general=False, noise=True)["s0"]
     z = np.random.default_rng(seed).standard_normal(len(local.tightened_states.A.T))
     mu = oracles.gauge(local, z)
     assert_allclose(local.tube.gauge(z), mu, rtol=1e-6)

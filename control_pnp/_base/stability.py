@@ -10,7 +10,7 @@ from .riccati import spectral_radius
 _MOST_DENSE = 400
 _SHIFTS = (0.9, 0.99, 0.999)
 _PLAIN_STEPS = 20
-_MOST_CYCLES = 500
+_MOST_CYCLES = 2000
 
 
 def is_stable(A: sparse.sparray) -> bool:
@@ -19,7 +19,8 @@ def is_stable(A: sparse.sparray) -> bool:
     Slow loops have eigenvalues in clusters near one, where Krylov methods fail. But
     ``(A - a I) (I - a A)^-1``, for ``0 <= a < 1``, is stable exactly if `A` is, and has those near
     `a` at zero. A product of these damps any vector quickly, except for its part along an unstable
-    mode. A random vector's part is below 1e-8 with about that probability.
+    mode. A random vector's part is below 1e-8 with about that probability. A mode that rings for
+    more than some 2,000 samples counts as unstable.
     """
     n = A.shape[0]
     if n <= _MOST_DENSE:

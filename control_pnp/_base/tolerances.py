@@ -23,7 +23,7 @@ GREATEST_SHARE = 0.999  # the margin of the report's strict inequalities
 GREATEST_ALPHA = 0.999
 EXCESS_COST = 1e-3  # over LQR, of steering a piece to zero in k steps: this chooses k
 STALL = 0.02  # the search for k ends when doubling it gains less than this
-HOPELESS_GAP = 0.01  # relative accuracy of a tube's share that is enough to refuse it
+ROUGH = 0.01  # relative accuracy that is enough to refuse a tube, or to call it shaped
 
 # Local controller
 TIE_BREAK = 1e-6  # weight of the tube's coefficients in the on-line problems

@@ -19,15 +19,13 @@ class LinearLoop(NamedTuple):
     input: Array
 
 
-def linear_loop(law: LocalLaw, rate: float) -> LinearLoop | None:
-    """The subsystem under its decentralized law; None if that is not linear near the target."""
-    if (K := law.invariance.gain) is None:
-        return None
+def linear_loop(law: LocalLaw, rate: float) -> LinearLoop:
+    """The subsystem under its decentralized law, or under the nearest linear one."""
     model, tracked = law.model, law.target.tracked if rate else []
     n, count = len(model.A), len(tracked)
     steady = np.pad(-law.target.reference_gain[:, :count], [(0, 0), (n, 0)])
     error = np.eye(n, n + count) - steady[:n]
-    u = steady[n:] + K @ error
+    u = steady[n:] + law.invariance.gain @ error
     offsets = (1 - rate) * np.eye(count, n + count, n) + rate * error[tracked]
     return LinearLoop(np.vstack([model.A @ np.eye(n, n + count) + model.B @ u, offsets]), u)
 
@@ -39,7 +37,7 @@ def loop_share(law: LocalLaw, loop: LinearLoop) -> float:
     limits, each then returns within a smaller fraction, so the network converges.
     """
     radius = spectral_radius(loop.closed)
-    if radius**_MOST_STEPS > tol.RESIDUAL:
+    if radius > tol.RESIDUAL ** (1 / _MOST_STEPS):
         return np.inf
     n, size, pieces = len(law.model.A), len(loop.closed), law.design.tube.pieces
     steps = size + int(np.log(tol.RESIDUAL) / np.log(max(radius, 0.5)))

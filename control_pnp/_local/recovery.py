@@ -23,6 +23,7 @@ from .prediction import predict
 from .problem import Nominal
 
 _INPUT_PRICES = (1e2, 1e4, 1e6)  # factors on R: the lower the gain, the less an input is cut
+_FREE_SHARE = 0.8
 _MOST_USAGE = 1 - tol.INPUT_BACKOFF
 
 
@@ -43,7 +44,7 @@ class Recovery:
             after = design.model.A @ error + design.model.B @ move
             now, later = laws.costs(np.array([error, after]), steady)
             # The simple laws lower their cost to go by the whole stage cost. Half will do.
-            gain = laws.stage(error, 0 * move, steady) / 2 + move @ design.R @ move
+            gain = laws.stage(error, 0 * move, _room(design, steady)) / 2 + move @ design.R @ move
             if np.isinf(now.min()) or later.min() <= now.min() - gain:
                 return plan
             return laws.plan(int(np.argmin(now)), error, steady)
@@ -57,11 +58,11 @@ class _SoftPlan:
         model, n = design.model, len(design.P)
         self._horizon = horizon = model.data.settings.horizon
         self._prediction = predict(design, horizon)
-        self._of_state = np.arange(len(model.rows)) < len(model.state_rows)
+        of_state = np.arange(len(model.rows)) < len(model.state_rows)
         limits = self._prediction.limits(model.rows)
         self._start = limits[:, :n]
         # Each limit gives on its own at each step, so that a broken one excuses nothing else.
-        slack = -sparse.eye_array(len(limits), format="csc")[:, np.tile(self._of_state, horizon)]
+        slack = -sparse.eye_array(len(limits), format="csc")[:, np.tile(of_state, horizon)]
         weights = np.repeat([1.0, tol.PRIORITY], [limits.shape[1] - n, slack.shape[1]])
         A = np.hstack([limits[:, n:], slack.toarray()])
         self._program = QuadraticProgram(np.diag(weights), A)
@@ -71,8 +72,7 @@ class _SoftPlan:
         """None if a runaway prediction defeats the solvers."""
         design, n = self._design, len(x)
         start = np.linalg.solve(self._prediction.states[0, :, :n], x - steady[:n])
-        bounds = np.where(self._of_state, design.bounds, _MOST_USAGE)
-        room = np.tile(bounds - design.model.rows @ steady, self._horizon) - self._start @ start
+        room = np.tile(_room(design, steady), self._horizon) - self._start @ start
         # The problem is homogeneous, and a distant state would otherwise swamp the tolerances.
         size, solution = max(1.0, np.abs(start).max()), None
         with suppress(SolverError):
@@ -113,10 +113,9 @@ class _SimpleLaws:
         usage = (inputs @ self._design.model.input_rows.T).max(axis=-1, initial=_MOST_USAGE)
         return inputs * (_MOST_USAGE / usage)[..., None]
 
-    def stage(self, errors: Array, moves: Array, steady: Array) -> Array:
+    def stage(self, errors: Array, moves: Array, room: Array) -> Array:
         design, rows = self._design, self._design.model.state_rows
-        states = errors + steady[: errors.shape[-1]]
-        excess = np.maximum(states @ rows.T - design.bounds[: len(rows)], 0.0)
+        excess = np.maximum(errors @ rows.T - room[: len(rows)], 0.0)
         return _form(errors, design.Q) + _form(moves, design.R) + tol.PRIORITY * (excess**2).sum(-1)
 
     def costs(self, starts: Array, steady: Array) -> Array:
@@ -124,13 +123,13 @@ class _SimpleLaws:
 
         A law is followed until no limit can bind again, or until coasting is cheaper.
         """
-        room = self._design.bounds - self._design.model.rows @ steady
+        room = _room(self._design, steady)
         levels = (room**2 / self._usage).min(axis=1, initial=np.inf)
         errors = np.repeat(starts[:, None], len(self._gains), axis=1)
         spent, best = np.zeros(errors.shape[:2]), np.full(errors.shape[:2], np.inf)
         for _ in range(tol.MOST_TERMINAL_STEPS if (room > 0).all() else 0):
             moves, after = self._advance(errors, self._gains, steady)
-            spent, errors = spent + self.stage(errors, moves, steady), after
+            spent, errors = spent + self.stage(errors, moves, room), after
             rest = np.einsum("sgi,gij,sgj->sg", errors, self._costs, errors)
             arrived = rest <= levels
             best = np.fmin(best, np.where(arrived, spent + rest, np.inf))
@@ -154,6 +153,16 @@ class _SimpleLaws:
         model, held = self._design.model, steady[errors.shape[-1] :]
         moves = self.cut(held + (gains @ errors[..., None])[..., 0]) - held
         return moves, errors @ model.A.T + moves @ model.B.T
+
+
+def _room(design: LocalDesign, steady: Array) -> Array:
+    """From a steady state to each input limit, and to where a state begins to have a price.
+
+    That is short of its limit, since a quadratic price leaves a state just beyond where it begins.
+    """
+    used = design.model.rows @ steady
+    of_state = np.arange(len(used)) < len(design.model.state_rows)
+    return np.where(of_state, _FREE_SHARE * (design.bounds - used), _MOST_USAGE - used)
 
 
 def _form(vectors: Array, weight: Array) -> Array:

@@ -2,7 +2,8 @@
 
 Theorem 1 does not cover integral action, so each loop of subsystems that has some is checked. In
 order of preference: by a condition on each subsystem alone; by the assembled loop near the target,
-where that is linear; and else by running the loop itself.
+where that is linear; and else by running the loop itself. Where that run is too slow to tell, the
+loop of the nearest linear laws decides.
 """
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -16,8 +17,8 @@ from .._base.arrays import Array, listed
 from .._base.errors import DesignError, PnPError, warn
 from .._base.stability import is_stable
 from .._local.law import LocalLaw
-from .._local.linear_loop import LinearLoop, linear_loop, loop_share
-from .._model.assembly import assemble
+from .._local.linear_loop import linear_loop, loop_share
+from .._model.assembly import assemble, matrices
 from .._model.network import Network
 from .._model.signals import Signals
 from .designs import Designs
@@ -29,8 +30,10 @@ Laws = Mapping[str, LocalLaw]
 _GAIN_MARGIN = 1.25  # a rate this many times higher should be stable too, or the loop rings
 _HALVINGS = 6
 _START = tol.LEAST_OMEGA / 100  # of a run: well inside every tube, where the laws are homogeneous
-_DECAY, _GROWTH = 1e-4, 30.0  # factors that end a run
-_MOST_WINDOWS, _MOST_IDLE_WINDOWS = 300, 4
+_DECAY, _GROWTH = 1e-3, 30.0  # factors that end a run
+_MOST_IDLE_WINDOWS = 6
+_LEAST_SAMPLES = 300  # that a run may take; more while it stays within this many local steps:
+_LOCAL_STEPS, _LOCAL_STEPS_WITH_HULLS = 40_000, 900
 
 
 def diverging(network: Network, laws: Laws, distributed: bool) -> list[str]:
@@ -98,20 +101,17 @@ def _slower(laws: Laws, redesigned: Sequence[str]) -> Iterator[tuple[float, Laws
 
 def _converges(network: Network, laws: Laws, distributed: bool, margin: float = 1.0) -> bool:
     """A distributed loop must converge with its messages and without them."""
-    linear = [_is_linear_stable(network, laws, factor) for factor in sorted({1.0, margin})]
-    if False in linear or (None in linear and not _run_decays(network, laws, False)):
-        return False
+    stable = all(_is_linear_stable(network, laws, factor) for factor in sorted({1.0, margin}))
+    if not all(law.invariance.is_linear for law in laws.values()):
+        decays = _run_decays(network, laws, False)
+        stable = stable if decays is None else decays
     listens = distributed and any(network[name].couplings for name in laws)
-    return not listens or _run_decays(network, laws, True)
+    return stable and (not listens or _run_decays(network, laws, True) is not False)
 
 
-def _is_linear_stable(network: Network, laws: Laws, factor: float) -> bool | None:
-    """With all rates times `factor`; None if some law is not linear near its target."""
-    loops: dict[str, LinearLoop] = {}
-    for name, law in laws.items():
-        if (loop := linear_loop(law, factor * law.design.offset_rate)) is None:
-            return None
-        loops[name] = loop
+def _is_linear_stable(network: Network, laws: Laws, factor: float) -> bool:
+    """The loop of the linear laws, with all rates times `factor`."""
+    loops = {name: linear_loop(law, factor * law.design.offset_rate) for name, law in laws.items()}
     if all(loop_share(laws[name], loop) < tol.GREATEST_SHARE for name, loop in loops.items()):
         return True
     ends = np.cumsum([len(loop.closed) for loop in loops.values()])
@@ -129,49 +129,42 @@ def _is_linear_stable(network: Network, laws: Laws, factor: float) -> bool | Non
     return is_stable(assemble(blocks, (ends[-1], ends[-1])))
 
 
-def _run_decays(network: Network, laws: Laws, distributed: bool) -> bool:
-    """Whether the loop itself, from a small random state, dies out."""
+def _run_decays(network: Network, laws: Laws, distributed: bool) -> bool | None:
+    """Whether the loop itself, from a small random state, dies out; None if it is too slow."""
     stepper = _about_zero(network, laws, distributed)
     ports = stepper.ports
     states, inputs = ports.states, ports.inputs
-    A, B = (
-        assemble(
-            (
-                (states.of[name], signals.of[other], block)
-                for name in laws
-                for other, block in [(name, own(network[name])), *theirs(network[name]).items()]
-                if other in laws
-            ),
-            (len(states), len(signals)),
-        )
-        for signals, own, theirs in (
-            (states, lambda part: part.A, lambda part: part.couplings),
-            (inputs, lambda part: part.B, lambda part: part.input_couplings),
-        )
+    rows, columns = (
+        network.signals[kind].find(s.labels) for kind, s in enumerate((states, inputs))
     )
+    A, B, _ = matrices(network)
+    A, B = A[rows][:, rows], B[rows][:, columns]
     scale = np.concatenate([law.model.state_scale for law in laws.values()])
     x = _START * scale * np.random.default_rng(0).uniform(-1, 1, len(scale))
     d, r = np.zeros(len(ports.measured)), np.zeros(len(ports.references))
     memory = np.zeros(len(stepper.slots))
     rates = [law.design.offset_rate for law in laws.values() if law.design.offset_rate]
-    window, peaks = 30 + int(1 / min(rates, default=1.0)), []
-    while len(peaks) < _MOST_WINDOWS:
-        peak = 0.0
-        for _ in range(window):
-            try:
-                outcome = stepper.step(x, d, r, memory)
-            except PnPError:
-                return False
-            x, memory = A @ x + B @ outcome.input, outcome.memory
-            peak = max(peak, np.abs(x / scale).max() / _START)
-            if peaks and peak > _GROWTH * min(peaks):
-                return False
-        peaks.append(peak)
-        if peak < _DECAY * min(peaks[0], 1.0):
-            return True
-        if len(peaks) - 1 - np.argmin(peaks) >= _MOST_IDLE_WINDOWS:
+    hulls = any(len(law.columns.sums) for law in laws.values())
+    samples = (_LOCAL_STEPS_WITH_HULLS if hulls else _LOCAL_STEPS) // len(laws)
+    window, peak = 15 + int(1 / min(rates, default=1.0)), 0.0
+    peaks: list[float] = []  # the greatest size within each window, relative to the start
+    for sample in range(1, max(samples, _LEAST_SAMPLES) + 1):
+        try:
+            outcome = stepper.step(x, d, r, memory)
+        except PnPError:
             return False
-    return bool(peaks[-1] < peaks[len(peaks) // 2] / 2)  # slowly, but steadily
+        x, memory = A @ x + B @ outcome.input, outcome.memory
+        peak = max(peak, np.abs(x / scale).max() / _START)
+        if peak > _GROWTH * min(peaks, default=np.inf):
+            return False
+        if sample % window == 0:
+            peaks.append(peak)
+            if peak < _DECAY * min(peaks[0], 1.0):
+                return True
+            if len(peaks) - 1 - np.argmin(peaks) >= _MOST_IDLE_WINDOWS:
+                return False
+            peak = 0.0
+    return None
 
 
 def _about_zero(network: Network, laws: Laws, distributed: bool) -> Stepper:

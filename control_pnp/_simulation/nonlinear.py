@@ -31,9 +31,13 @@ class Integrator:
 
     def __init__(self, A: sparse.sparray, step: float, scale: Array) -> None:
         self._A, self._step, self._scale = A, step, scale
+        self._size = scale  # of each state: its scale, or how far it has moved from the start
+        self._start: Array | None = None
         self._solver = cache(self._factorized)
 
     def __call__(self, dynamics: Dynamics, t: float, x: Array) -> Array:
+        self._start = x if self._start is None else self._start
+        self._size = np.maximum(self._size, np.abs(x - self._start))
         accuracy = {"rtol": tol.SOLVER, "atol": tol.SOLVER * self._scale}
         solver = LSODA(dynamics, t, x, t + self._step, **accuracy)
         for _ in range(_MOST_STEPS // _PATIENCE + 1):
@@ -54,7 +58,7 @@ class Integrator:
         coarse = x + np.inf
         for count in _EQUAL_STEPS.tolist():
             fine = self._rosenbrock(dynamics, t, x, count)
-            if (np.abs(fine - coarse) <= tol.CHATTER * self._scale).all():
+            if (np.abs(fine - coarse) <= tol.CHATTER * self._size).all():
                 return fine
             coarse = fine
         raise SolverError(

@@ -204,7 +204,7 @@ def _finished(
     # Tubes form a convex set, so each step toward the smallest one gains some room.
     for part in _BLENDS if steering else (0.0,):
         ends = zip(steering or smallest.steering, smallest.steering, strict=True)
-        if tube := checked(Steering(*(part * np.nan_to_num(a) + (1 - part) * b for a, b in ends))):
+        if tube := checked(Steering(*(part * a + (1 - part) * b for a, b in ends))):
             if problem.objective != "smallest" and part < _BLENDS[0]:
                 notes.append(
                     f"the {problem.objective!r} tube could not be computed accurately, so its tube "
@@ -229,7 +229,7 @@ def _asked_for(problem: TubeProblem, attempt: _Attempt, room: float) -> Iterator
         # to find that out from residuals stalls, so it is told.
         known = smallest.alpha + tol.OMEGA * (1 - smallest.alpha)
         for alpha in (known,) if len(problem.stairs.fixed_modes) else (0.0, known):
-            yield program.shaped(problem.Q, problem.R, problem.lqr.P, room, alpha)
+            yield from program.shaped(problem.Q, problem.R, problem.lqr.P, room, alpha)
 
 
 def _too_large(

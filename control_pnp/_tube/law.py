@@ -124,22 +124,26 @@ class InvarianceLaw:
         return self.decentralized.gauge(z)
 
     @cached_property
-    def gain(self) -> Array | None:
-        """The law near the origin as a matrix, or None if it is not linear there.
+    def gain(self) -> Array:
+        """The linear law that the least weights give, their bounds aside."""
+        return self.columns.U @ self._least_weights
 
-        The smooth law's least weights are linear in `z` unless they meet their bounds.
-        """
-        columns, own = self.columns, self.decentralized
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether the law near the origin is `gain`: it is smooth, and no weight meets a bound."""
+        columns = self.columns
         if not self._smooth or len(columns.sums):
-            return None
-        weights = (own.G / own.penalty).T @ own.view
-        for sign, bounds in ((1, np.ones(len(weights))), (-1, -columns.lower)):
-            values = sign * weights @ columns.G
-            if (
-                np.maximum(values, columns.lower * values).sum(axis=1) > SMOOTH_SLACK * bounds
-            ).any():
-                return None
-        return columns.U @ weights
+            return False
+        values = self._least_weights @ columns.G
+        above, below = (np.maximum(v, columns.lower * v).sum(axis=1) for v in (values, -values))
+        return bool(
+            (above <= SMOOTH_SLACK).all() and (below <= -SMOOTH_SLACK * columns.lower).all()
+        )
+
+    @property
+    def _least_weights(self) -> Array:
+        own = self.decentralized
+        return (own.G / own.penalty).T @ own.view
 
     def anticipate(self, drift: Array) -> tuple[float, Array]:
         """The input `u` that puts ``drift + B u`` deepest into the tube, and how deep.

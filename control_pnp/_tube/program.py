@@ -4,6 +4,7 @@ All points are multiplied by ``tau = 1 / (1 - alpha)``. That makes the tube's sh
 linear, so "least alpha", "smallest tube" and the shaping cost share one set of constraints.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from .._base.qp import Estimate, QuadraticProgram
 from .pieces import Pieces
 
 _MANY_ROWS = 2000  # beyond this, PIQP's use of the banded structure beats HiGHS several times
-_FIRST_ITERATIONS = 35  # they give a share to three digits; the remaining ones can take 200 more
+_ITERATIONS = (40, 250)  # the first give an answer to three digits, which often is enough
 
 
 class Steering(NamedTuple):
@@ -100,10 +101,13 @@ class TubeProgram:
         """The report's objective. It leaves the shape open, so the smallest such tube is taken."""
         return self._linear(tau=tol.PRIORITY, most=share)
 
-    def shaped(self, Q: Array, R: Array, P: Array, share: float, alpha: float) -> Steering:
+    def shaped(
+        self, Q: Array, R: Array, P: Array, share: float, alpha: float
+    ) -> Iterator[Steering]:
         """The least ``sum z'Qz + u'Ru`` along each point's path, relative to its LQR cost.
 
-        Room is left for at least this `alpha`.
+        Room is left for at least this `alpha`. Each answer is near the optimum, and more accurate
+        than the one before.
         """
         pieces, (stages, _, _) = self._pieces, self._shape
         start = pieces.points / pieces.sizes[:, None]
@@ -114,8 +118,14 @@ class TubeProgram:
         H = sparse.block_diag(
             [running, _kron(weight, linalg.block_diag(P, R)), sparse.csr_array((rest, rest))]
         )
-        program = QuadraticProgram(H, self._A)
-        return self._steering(self._estimate(program, np.zeros(H.shape[0]), share, alpha).point)
+        for iterations in _ITERATIONS:
+            program = QuadraticProgram(H, self._A, iterations=iterations)
+            estimate = self._estimate(program, np.zeros(H.shape[0]), share, alpha)
+            last = estimate.solved or iterations == _ITERATIONS[-1]
+            if estimate.error < (tol.ROUGH if last else tol.ROUGH / 10) * len(pieces.starts):
+                yield self._steering(estimate.point)
+            if last:
+                return
 
     def _estimate(
         self, program: QuadraticProgram, f: Array, share: float, alpha: float = 0.0
@@ -148,11 +158,11 @@ class TubeProgram:
         """The interior-point method's answer, if it is exact or the tube is plainly too large."""
         # PIQP stalls on a pure linear program this degenerate.
         ridge = tol.RESIDUAL * sparse.eye_array(len(cost))
-        for iterations in (_FIRST_ITERATIONS, 7 * _FIRST_ITERATIONS):
+        for iterations in _ITERATIONS:
             program = QuadraticProgram(ridge, self._A, tol.CERTIFICATE, iterations)
             estimate = self._estimate(program, cost, most)
-            share, gap = estimate.point[-1], tol.HOPELESS_GAP
-            if estimate.solved or (share > 1 + gap and estimate.error < gap * gap * share):
+            share = estimate.point[-1]
+            if estimate.solved or estimate.error < min(tol.ROUGH * share, (share - 1) / 10):
                 return estimate
         return None
 
