@@ -73,7 +73,11 @@ def local_samples(ctrl, name, response):
 
 
 def peer_times(ctrl, name, response, solvers):
-    """Seconds for CVXPY's two problems at each sample. Chooses the solvers on the first call."""
+    """Seconds that CVXPY takes at each sample. Chooses the solvers on the first call.
+
+    It gets our shortcuts, and is told for free which applies. Inside the tube there is no plan to
+    make. Outside, the plan's own weights give the decentralized input.
+    """
     local, peer = ctrl[name], peers.Online(ctrl[name], ctrl.is_distributed)
     cases = []
     for x, told in local_samples(ctrl, name, response):
@@ -85,9 +89,14 @@ def peer_times(ctrl, name, response, solvers):
         solvers.append(peers.fastest(lambda s: sum(peer.solve_lp(*case, s) for case in cases)))
 
     def both(x, received, plan):
-        return peer.solve_qp(x, plan, solvers[0]) + peer.solve_lp(x, received, plan, solvers[1])
+        plans = plan.states.any()
+        seconds = peer.solve_qp(x, plan, solvers[0]) if plans else 0.0
+        if ctrl.is_distributed or not plans:
+            seconds += peer.solve_lp(x, received, plan, solvers[1])
+        return seconds
 
-    both(*cases[0])  # CVXPY compiles on the first solve
+    both(*cases[0])  # CVXPY compiles on the first solve of each problem
+    both(*cases[-1])
     return [both(*case) for case in cases]
 
 
@@ -141,7 +150,7 @@ def plain():
         Stepper(ctrl._policy.ports, ctrl._policy._members, compiled=False).step,
         d=none,
         r=none,
-        offsets=none,
+        memory=none,
     )
     assert max(np.abs(slow(x).input - ctrl(x)).max() for x in states) < 1e-8
     ours, theirs = (
