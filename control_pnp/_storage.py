@@ -16,15 +16,18 @@ from ._base import tolerances as tol
 from ._base.arrays import as_count
 from ._base.errors import ModelError, Refusal
 from ._base.polytope import Polytope
-from ._local.data import Group, LocalData
+from ._local.data import Group, Interface, LocalData, Sensors
+from ._local.estimation import Observer
 from ._local.ingredients import LocalDesign, TerminalSet
 from ._local.integrator import offset_rate
 from ._local.law import LocalLaw
 from ._local.scaling import Scaled
-from ._local.settings import Settings, Terminal
+from ._local.settings import LabelledWeight, Settings, Terminal
+from ._model.expansion import Slot
 from ._model.link import Link
 from ._model.network import Nonlinear, build
-from ._model.subsystem import KINDS, LABELS, Subsystem
+from ._model.subsystem import KINDS, LABELS, Mixed, Path, Subsystem, Wiring, replaced
+from ._model.unseen import Reduction
 from ._network.designs import Designs
 from ._network.options import Options
 from ._network.stepper import Member
@@ -41,8 +44,10 @@ class SavedNetwork(NamedTuple):
 
 
 def _subsystem(**fields: Any) -> Subsystem:
-    labels = {kind: fields.pop(name) for kind, name in zip(KINDS, LABELS, strict=True)}
-    return Subsystem(**fields, **labels)
+    labels = {kind: fields.pop(name, None) for kind, name in zip(KINDS, LABELS, strict=True)}
+    private = {name: fields.pop(name) for name in ("_wiring", "_mixed") if name in fields}
+    sensors = fields.pop("sensor_labels", None)
+    return replaced(Subsystem(**fields, **labels, sensors=sensors), **private)
 
 
 def _link(ends: tuple[str, str], gains: Any, outputs: Any) -> Link:
@@ -59,6 +64,19 @@ _RECORDS: dict[str, tuple[type, Callable[..., Any] | None, str]] = {
         "name dt A B E couplings input_couplings disturbance_couplings state_labels input_labels "
         "disturbance_labels state_limits input_limits disturbance_limits operating_point",
     ),
+    "wiring": (Wiring, None, "output_operating reads late is_realization"),
+    "path": (Path, None, "label delay on_states on_outputs"),
+    "mixed": (Mixed, None, "labels limits"),
+    "weight": (LabelledWeight, None, "own outputs"),
+    "slot": (Slot, None, "label role start"),
+    "interface": (Interface, None, "added state_start input_labels input_values measured_default"),
+    "sensors": (
+        Sensors,
+        None,
+        "labels operating C D sources initial_error tracked spare_labels spare",
+    ),
+    "reduction": (Reduction, None, "T kept"),
+    "observer": (Observer, None, "gain basis above below reserve reduction scale"),
     "link": (Link, _link, "ends gains outputs"),
     "options": (Options, None, "shared named"),
     "terminal": (Terminal, None, "K P region"),
@@ -83,11 +101,26 @@ _RECORDS: dict[str, tuple[type, Callable[..., Any] | None, str]] = {
     "design": (
         LocalDesign,
         None,
-        "model Q R tube bounds K P terminal_K terminal_P terminal_set offset_rate",
+        "model Q R tube bounds K P terminal_K terminal_P terminal_set",
     ),
 }
-# The version that brought each field which version 1 lacks. Older files take its default.
-_ADDED = {("design", "offset_rate"): 2}
+# The fields that each later version has added. In an older file they take their defaults.
+_ADDED = {
+    2: {
+        "subsystem": "C D output_labels output_limits input_rates delays sensor_labels noise "
+        "initial_error _wiring _mixed",
+        "source": "sent",
+        "data": "reserved sensors interface",
+        "design": "offset_rate observer reduction",
+    }
+}
+
+
+def _fields(tag: str, version: int) -> list[str]:
+    later = (added.get(tag, "") for since, added in _ADDED.items() if since <= version)
+    return " ".join([_RECORDS[tag][2], *later]).split()
+
+
 _TAGS = {kind: tag for tag, (kind, _, _) in _RECORDS.items()}
 _ELEMENTS = {"float": float, "int": np.intp, "bool": bool}
 
@@ -169,6 +202,9 @@ def _flattened(content: SavedNetwork | Member) -> dict[str, Any]:
         "links": network.all_links,
         "sampled": list(network.parts.values()),
         "order": list(network.owners),
+        "output_order": network.outputs.labels,
+        "sensor_order": network.sensor_order,
+        "held": network.held,
         "nonlinear": network.nonlinear is not None,
         "options": designs.options,
         "designs": [law.design for law in designs.laws.values()],
@@ -184,6 +220,10 @@ def _assembled(body: dict[str, Any]) -> SavedNetwork | Member:
     # The sampled matrices are stored, since another machine may round the exponential otherwise.
     parts = {part.name: part for part in body["sampled"]}
     network = replace(network, parts=parts, dt=body["sampled"][0].dt)
+    network = replace(
+        network,
+        **{key: body[key] for key in ("output_order", "sensor_order", "held") if key in body},
+    )
     laws = {design.model.data.name: LocalLaw(design) for design in body["designs"]}
     if not list(laws) == list(parts) == list(network.given):
         raise ValueError("its subsystems and controllers do not match")
@@ -198,8 +238,14 @@ class _Encoder:
 
     def encode(self, value: Any) -> Any:
         if tag := _TAGS.get(type(value)):
-            fields = _RECORDS[tag][2].split()
-            return {"type": tag} | {name: self.encode(getattr(value, name)) for name in fields}
+            if isinstance(
+                value, LocalDesign
+            ):  # what it is designed for follows from the given data
+                value = replace(value, model=replace(value.model, data=value.given))
+            fields = _fields(tag, VERSION)
+            return {"type": tag} | {
+                key.lstrip("_"): self.encode(getattr(value, key)) for key in fields
+            }
         if isinstance(value, np.ndarray):
             element = {"f": "float", "i": "int", "b": "bool"}[value.dtype.kind]
             start, self._size = self._size, self._size + value.size
@@ -227,13 +273,16 @@ class _Decoder:
         if value["type"] == "dict":
             return {key: self.decode(item) for key, item in value["items"].items()}
         tag = value["type"]
-        kind, make, names = _RECORDS[tag]
-        fields = [name for name in names.split() if _ADDED.get((tag, name), 1) <= self._version]
-        record = (make or kind)(**{name: self.decode(value[name]) for name in fields})
+        kind, make, _ = _RECORDS[tag]
+        fields = _fields(tag, self._version)
+        record = (make or kind)(**{key: self.decode(value[key.lstrip("_")]) for key in fields})
         if isinstance(record, Settings):
             as_count(record.horizon, "its horizon", tol.MOST_HORIZON)
-        if isinstance(record, LocalDesign) and self._version == 1:
-            return replace(record, offset_rate=offset_rate(record))
+        if isinstance(record, LocalDesign):
+            record = record.with_data(record.model.data)
+            return (
+                replace(record, offset_rate=offset_rate(record)) if self._version == 1 else record
+            )
         return record
 
     def _array(self, element: str, start: int, shape: list[int]) -> np.ndarray:

@@ -15,7 +15,7 @@ from scipy import sparse
 import control_pnp as pnp
 from control_pnp._base.stability import is_stable
 from control_pnp._local.law import LocalLaw
-from control_pnp._network import convergence
+from control_pnp._network import closed_loop, convergence
 
 INTEGRAL = {"track": [0], "offset_free": True}
 
@@ -101,8 +101,7 @@ def test_no_offset_on_random_networks(seed):
 
 
 def test_weak_coupling_needs_no_assembled_loop(trucks, monkeypatch):
-    monkeypatch.delattr(convergence, "is_stable")
-    monkeypatch.delattr(convergence, "_run_decays")
+    monkeypatch.delattr(closed_loop, "_about_zero")
     assert trucks.design(10, 1, 25, **INTEGRAL).verify()
 
 

@@ -154,7 +154,7 @@ class TestOwnTerminal:
         ({"Q": np.ones((4, 4))}, "block diagonal"),
         ({"Q": np.eye(3)}, "Give 2 by 2"),
         ({"track": True}, "track has True"),
-        ({"R": 0}, "R is not positive definite"),
+        ({"Q": 0, "R": 0}, "R is not positive definite"),
         ({"horizon": 2.5}, "whole number"),
         ({"horizon": 0}, "positive number"),
         ({"horizon": 10**9}, "the limit is 500"),

@@ -1,22 +1,27 @@
 """What all network controllers have in common."""
 
 import threading
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import control as ct
 import numpy as np
 
-from .._base.arrays import Array
-from .._base.errors import InfeasibleError, ModelError
+from .._base.arrays import Array, listed
+from .._base.errors import InfeasibleError, ModelError, warn
 from .._local.settings import Settings
+from .._model.expansion import starting
 from .._model.network import Network
-from .._network.policy import Policy
+from .._model.signals import Signals
+from .._model.subsystem import INPUTS, STATES
+from .._network.policy import Policy, first_memory
 from .._network.stacked import Stacked
+from .._network.whole import Whole
 from .._simulation.cost import average_cost
 from .._simulation.iosystem import controller_system, warn_recovered
-from .._simulation.run import Loop, Switch, simulate
+from .._simulation.phase import Loop
+from .._simulation.run import Scenario, Switch, simulate
 from .response import Response
 
 if TYPE_CHECKING:
@@ -70,6 +75,39 @@ class Caller:
     def _remembered(self) -> Array:
         return np.zeros(len(self._policy.slots)) if self._memory is None else self._memory
 
+    @property
+    def _starting(self) -> tuple[Signals, Signals]:
+        """The plant's own states and its inputs, with the values that they start from."""
+        raise NotImplementedError
+
+    def _restart(self, state: Any, inputs: Any) -> dict[str, float]:
+        """Starts the memory anew, and gives the values that it starts from by label."""
+        if state is None and inputs is None:
+            self._memory = None
+            return {}
+        values: dict[str, float] = {}
+        for signals, given, what in zip(
+            self._starting, (state, inputs), ("state", "inputs"), strict=True
+        ):
+            values |= zip(
+                signals.labels, signals.read(given, f"reset: {what}").tolist(), strict=True
+            )
+        self._memory = first_memory(self._policy.slots, values)
+        return values
+
+    @property
+    def sensor_labels(self) -> list[str]:
+        """What a call takes first, in its order: the measured signals, or else the states."""
+        ports = self._policy.ports
+        places = range(len(ports.states)) if ports.alone is None else ports.states.of[ports.alone]
+        return [ports.states.labels[i] for i in places]
+
+    @property
+    def estimate(self) -> dict[str, float]:
+        """The state that the calls so far predict for the next sample. Empty without sensors."""
+        pairs = zip(self._policy.slots, self._remembered().tolist(), strict=True)
+        return {slot.label: value + slot.start for slot, value in pairs if slot.role == "estimate"}
+
     def __getstate__(self) -> dict[str, Any]:
         """Without what is cached, which includes solver workspaces."""
         cached = (
@@ -80,8 +118,6 @@ class Caller:
 
 class NetworkController(Caller):
     """A controller of a whole plant."""
-
-    _has_tube = False
 
     def __init__(self, plant: "PnPDecomposition") -> None:
         self._plant, self._network = plant, network_of(plant)
@@ -97,14 +133,52 @@ class NetworkController(Caller):
 
     @cached_property
     def _stacked(self) -> Stacked:
-        return Stacked(self._network, self._settings)
+        return Stacked(self._whole.network, self._whole.settings)
+
+    @cached_property
+    def _whole(self) -> Whole:
+        return Whole(self._network, self._settings)
+
+    @property
+    def _starting(self) -> tuple[Signals, Signals]:
+        return starting(self._network, STATES), starting(self._network, INPUTS)
+
+    @property
+    def _misestimated(self) -> Callable[[Array], list[str]] | None:
+        return None
+
+    @property
+    def steady_state(self) -> dict[str, float]:
+        """By label, where states, inputs and outputs are held while no reference says otherwise.
+
+        That is the operating point if it lies strictly inside the limits, and else the steady state
+        that leaves the most room.
+        """
+        network = self._network
+        labels = [*network.signals[STATES].labels, *network.signals[INPUTS].labels, *self._outputs]
+        return dict(zip(labels, network.centre(labels).tolist(), strict=True))
+
+    @cached_property
+    def _outputs(self) -> list[str]:
+        """The outputs that are tracked, weighted, limited or measured, or a transfer function's."""
+        used: set[str] = set()
+        for name, settings in self._settings.items():
+            if (part := self._network[name]).output_labels:
+                limited = np.flatnonzero(part.output_limits.A.any(axis=0))
+                places = [*limited, *settings.uses.tracked, *settings.uses.weighted]
+                used |= {*(part.output_labels[i] for i in places), *(part.sensor_labels or ())}
+                used |= set(part.output_labels * part._wiring.is_realization)
+        return [label for label in self._network.outputs.labels if label in used] if used else []
 
     @property
     def _loop(self) -> Loop:
         def scale() -> Array:
-            return self._stacked.scale[: self._stacked.n]
+            sizes = dict(zip(self._stacked.ports.states.labels, self._stacked.scale, strict=False))
+            return np.array(
+                [sizes.get(label, 1.0) for label in self._network.signals[STATES].labels]
+            )
 
-        return Loop(self._network, self._policy, scale, self._has_tube)
+        return Loop(self._network, self._policy, self._outputs, scale, self._misestimated)
 
     @property
     def _listeners(self) -> dict[str, list[str]]:
@@ -113,7 +187,7 @@ class NetworkController(Caller):
 
     @property
     def reference_labels(self) -> list[str]:
-        """The tracked states, in the order that `references` takes them."""
+        """The tracked states and outputs, in the order that `references` takes them."""
         return list(self._policy.ports.references.labels)
 
     @property
@@ -126,15 +200,16 @@ class NetworkController(Caller):
     ) -> ct.NonlinearIOSystem:
         """The controller as a discrete-time block that `control.interconnect` wires by name.
 
-        Its inputs are the plant's states and measured disturbances, and its outputs the plant's
-        inputs. Its own states start at zero: a count of recoveries, and any integral action.
+        Its inputs are the signals in `sensor_labels` and the measured disturbances, and its outputs
+        the plant's inputs. Its own states are a count of recoveries, and its memory as the
+        difference from the operating point. So zero is the usual start.
 
         Parameters
         ----------
         name : str, optional
             The block's name.
         references : bool
-            Add an input ``<state>_ref`` for each tracked state. Without them, tracked states are
+            Add an input ``<label>_ref`` for each tracked signal. Without them, those are
             held at their operating values.
         missing : bool
             For a distributed controller, add an input ``<subsystem>_missing`` for each subsystem
@@ -175,28 +250,23 @@ class NetworkController(Caller):
         10
         """
         run = response._run if isinstance(response, Response) else None
-        return average_cost(self._network, self._stacked, response, run, disturbances, references)
+        return average_cost(
+            self._network, self._whole, self._stacked, response, run, disturbances, references
+        )
 
     def _simulate(
-        self,
-        *signals: Any,
-        plant: Any,
-        params: Any,
-        progress: bool | None,
-        switches: Sequence[Switch] = (),
-        missing: Any = None,
+        self, scenario: Scenario, progress: bool | None, switches: Sequence[Switch] = ()
     ) -> Response:
-        run = simulate(
-            self._loop,
-            *signals,
-            plant=plant,
-            params=params,
-            switches=switches,
-            missing=missing,
-            progress=progress,
-        )
+        if isinstance(scenario.plant, Plant):
+            scenario = scenario._replace(plant=scenario.plant._network)
+        run = simulate(self._loop, scenario, switches, progress)
         failure, run.failure = run.failure, None
         response = Response(run, self._title, complete=failure is None)
+        if run.misestimated:
+            warn(
+                f"The first estimate of {listed(run.misestimated)} is further from the state than "
+                "its design allows for, so no guarantee holds. Raise initial_error in measure."
+            )
         if run.recovered:
             warn_recovered(list(run.recovered))
         if failure:

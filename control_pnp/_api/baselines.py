@@ -10,11 +10,14 @@ from .._base.arrays import Array
 from .._base.tables import counted
 from .._local.settings import Settings
 from .._model.network import Network
+from .._model.steady import centred
 from .._network.blind import CouplingBlind
 from .._network.centralized import Centralized
+from .._network.designs import announce_held
 from .._network.options import Options, require_sampled
 from .._network.policy import Policy
-from .base import NetworkController
+from .._simulation.run import Scenario
+from .base import NetworkController, network_of
 from .plant import PnPDecomposition
 from .response import Response
 
@@ -31,12 +34,22 @@ class Baseline(NetworkController):
         *,
         terminal: Any = "lqr",
         track: Any = None,
+        R_rate: Any = None,
     ) -> None:
-        super().__init__(plant)
-        require_sampled(self._network)
-        given = {"Q": Q, "R": R, "horizon": horizon, "terminal": terminal, "track": track}
+        require_sampled(network := network_of(plant))
+        settled = centred(network, {}, network.parts)
+        super().__init__(plant if settled is network else plant._of(settled))
+        given = {
+            "Q": Q,
+            "R": R,
+            "horizon": horizon,
+            "terminal": terminal,
+            "track": track,
+            "R_rate": R_rate,
+        }
         self._options = Options().updated(self._network, given)
         self._policy  # noqa: B018  (bad arguments should fail here, not at the first sample)
+        announce_held(self._network, {}, self._settings)
 
     def __repr__(self) -> str:
         size = counted(len(self._network.parts), "subsystem")
@@ -55,6 +68,9 @@ class Baseline(NetworkController):
         *,
         plant: Any = None,
         params: Mapping[str, Any] | None = None,
+        noise: Any = None,
+        initial_estimate: Any = None,
+        initial_inputs: Any = None,
         progress: bool | None = None,
     ) -> Response:
         """Run the closed loop, as `PnPController.simulate` does.
@@ -66,7 +82,21 @@ class Baseline(NetworkController):
         Response of centralized MPC: 11 time points, no limit exceeded
         """
         signals = timepts, initial_state, disturbances, references
-        return self._simulate(*signals, plant=plant, params=params, progress=progress)
+        start = noise, initial_estimate, initial_inputs
+        return self._simulate(Scenario(*signals, plant, params, *start), progress)
+
+    def reset(self, state: Any = None, inputs: Any = None) -> None:
+        """Start the memory of calls anew, as `PnPController.reset` does.
+
+        Examples
+        --------
+        >>> plant = pnp.examples.two_trucks().constrain(input_rates=(-1, 1)).sample(0.1)
+        >>> ctrl = pnp.CentralizedMPC(plant, Q=10, R=1, horizon=25)
+        >>> ctrl.reset(inputs=[0, 0.05])
+        >>> float(ctrl([0, 0, 1, 0])[1].round(3))
+        -0.05
+        """
+        self._restart(state, inputs)
 
     @cached_property
     def _settings(self) -> dict[str, Settings]:
@@ -74,20 +104,20 @@ class Baseline(NetworkController):
 
     @cached_property
     def _policy(self) -> Policy:
-        return self._make(self._network, self._settings)
+        return self._whole.policy(self._make, blind=self._make is CouplingBlind)
 
 
 class CentralizedMPC(Baseline):
     """Ordinary MPC of the whole network, as one sparse problem.
 
     It is called, simulated and wired like a `PnPController`. It has no tube, so it ignores
-    unmeasured disturbances.
+    unmeasured disturbances. With sensors, it has one observer for the whole network.
 
     Parameters
     ----------
     plant : PnPDecomposition
         The sampled plant.
-    Q, R, horizon, track
+    Q, R, horizon, track, R_rate
         As for `PnPDecomposition.design`, with one horizon for all.
     terminal : "lqr" or "zero"
         "lqr" needs dense matrices, and is refused above 256 states.
@@ -112,7 +142,7 @@ class CouplingBlindMPC(Baseline):
     ----------
     plant : PnPDecomposition
         The sampled plant.
-    Q, R, horizon, track
+    Q, R, horizon, track, R_rate
         As for `PnPDecomposition.design`.
     terminal : "lqr" or "zero"
         The report uses "zero".

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from os import PathLike
@@ -13,28 +13,32 @@ import control as ct
 import numpy as np
 
 from .. import _storage
-from .._base.arrays import Array, as_list
+from .._base.arrays import Array, as_list, written
 from .._base.errors import ModelError
 from .._base.labelled import by_label, is_series
 from .._base.progress import progress_bar
 from .._base.tables import Table, Tabulated, cell, counted, table
 from .._local.certificate import margins
-from .._local.data import local_data
+from .._local.gather import local_data
 from .._local.settings import Settings
 from .._model import editing
-from .._model.identity import common_labels
+from .._model.identity import common_labels, same_signals
 from .._model.link import Link
 from .._model.network import Network, is_faithful
+from .._model.steady import is_settled
 from .._model.subsystem import STATES, Subsystem, predecessors
 from .._network.convergence import converging, diverging
 from .._network.designs import Designs, designed
+from .._network.filtered import Filtered
 from .._network.options import Options
-from .._network.policy import Slot, carried_memory, network_ports
+from .._network.policy import carried_memory, first_memory, network_ports
 from .._network.stepper import Stepper, member
+from .._network.tubes import tube_policy
 from .._plots.graph import plot_graph
 from .._plots.shares import plot_shares
-from .._simulation.run import Switch, state_after_switch
+from .._simulation.run import Scenario, Switch
 from .._simulation.schedules import deaf
+from .._simulation.switching import state_after_switch
 from .base import NetworkController, network_of
 from .certificate import Certificate
 from .local import TubeMPC
@@ -52,8 +56,10 @@ class PnPController(Tabulated, NetworkController):
     by subsystem name or label; `disturbances` are the measured ones, and `missing` is as for
     `simulate`. ``ctrl[name]`` is a local `TubeMPC`.
 
-    A call depends on its arguments alone, except that with ``offset_free=True`` calls carry the
-    integral action along until `reset`.
+    After `PnPDecomposition.measure`, the first argument is the measurement, in the order of
+    `sensor_labels`. Calls carry a memory along until `reset`: the estimate, the past inputs that
+    dead times and rates need, and integral action. Without those, a call depends on its arguments
+    alone.
 
     Examples
     --------
@@ -61,8 +67,6 @@ class PnPController(Tabulated, NetworkController):
     >>> ctrl({"truck1": [0, 0], "truck2": [3, 0]}).round(3)
     array([ 0.   , -0.767])
     """
-
-    _has_tube = True
 
     def __init__(
         self, designs: Designs, plant: PnPDecomposition, distributed: bool = False
@@ -126,8 +130,15 @@ class PnPController(Tabulated, NetworkController):
         """
         return self._succeeded_by(replace(self._designs, redesigned=()), distributed=False)
 
-    def reset(self) -> None:
-        """Forget what integral action has learnt from calls so far, also to ``ctrl[name]``.
+    def reset(self, state: Any = None, inputs: Any = None) -> None:
+        """Start the memory of calls anew, also that of each ``ctrl[name]``.
+
+        Parameters
+        ----------
+        state : array_like or dict, optional
+            The first estimate, where there are sensors. The operating point by default.
+        inputs : array_like or dict, optional
+            What the inputs have been so far, for dead times and rates. Likewise.
 
         Examples
         --------
@@ -138,9 +149,10 @@ class PnPController(Tabulated, NetworkController):
         >>> np.array_equal(ctrl(0.01), first)
         True
         """
-        self._memory = None
+        values = self._restart(state, inputs)
         for name in self:
-            self[name].reset()
+            local = self[name]
+            local._memory = first_memory(local._policy.slots, values) if values else None
 
     def simulate(
         self,
@@ -153,6 +165,9 @@ class PnPController(Tabulated, NetworkController):
         params: Mapping[str, Any] | None = None,
         switches: Sequence[tuple[Any, ...]] = (),
         missing: Any = None,
+        noise: Any = None,
+        initial_estimate: Any = None,
+        initial_inputs: Any = None,
         progress: bool | None = None,
     ) -> Response:
         """Run the closed loop on the true plant, under zero-order hold.
@@ -162,15 +177,17 @@ class PnPController(Tabulated, NetworkController):
         Parameters
         ----------
         timepts : array_like or float
-            Times spaced by the sampling time, or by a whole fraction of it; or a final time.
+            Times spaced by the sampling time, or by a whole fraction or multiple of it; or a final
+            time.
         initial_state : array_like or dict, optional
             The operating point by default, which is 0 unless one was given.
         disturbances, references : optional
             A constant for each signal, an array of signals by time, a function of time, or a dict
             of these by label or subsystem name. `disturbances` includes the unmeasured ones.
             What is not given stays at its operating value.
-        plant : InputOutputSystem, optional
-            Another system with the same states and inputs, to run on instead.
+        plant : InputOutputSystem or PnPDecomposition, optional
+            Another plant with the same states and inputs, to run on instead. A python-control
+            system gets the model's dead times, and a `PnPDecomposition` has its own.
         params : dict, optional
             Parameters of the nonlinear plant, in place of those that it was linearized with.
         switches : list of tuple, optional
@@ -179,6 +196,12 @@ class PnPController(Tabulated, NetworkController):
         missing : list or callable, optional
             Messages that a distributed controller does not get: names of subsystems that nobody
             hears, and ``(sender, receiver)`` pairs. Or a function of time that returns these.
+        noise : optional
+            What is added to the measurements, in the forms that `disturbances` takes.
+        initial_estimate : array_like or dict, optional
+            The observers' first estimate. It is `initial_state` by default.
+        initial_inputs : array_like or dict, optional
+            What the inputs were before the start. The operating point by default.
         progress : bool, optional
             Show a progress bar. By default, for long runs in terminals and notebooks.
 
@@ -195,17 +218,13 @@ class PnPController(Tabulated, NetworkController):
         """
         signals = timepts, initial_state, disturbances, references
         events = [_read_switch(switch) for switch in as_list(switches)]
-        return self._simulate(
-            *signals,
-            plant=plant,
-            params=params,
-            switches=events,
-            missing=missing,
-            progress=progress,
-        )
+        start = noise, initial_estimate, initial_inputs
+        return self._simulate(Scenario(*signals, plant, params, *start, missing), progress, events)
 
     def is_feasible(self, x: Any, disturbances: Any = None) -> bool:
         """Whether every local problem is feasible at `x`, so that the guarantee holds from there.
+
+        `x` is the state, or with sensors its estimate. Past inputs are those of the calls so far.
 
         Examples
         --------
@@ -213,8 +232,7 @@ class PnPController(Tabulated, NetworkController):
         >>> ctrl.is_feasible([0, 0, 3, 0]), ctrl.is_feasible([0, 0, 4.5, 2])
         (True, False)
         """
-        x, d, _ = self._policy.ports.read(x, disturbances, None)
-        return not self._policy.infeasible(x, d, explain=False)
+        return not self._infeasible(x, disturbances, self._remembered(), explain=False)
 
     def why_infeasible(self, x: Any, disturbances: Any = None) -> dict[str, str]:
         """For each subsystem that is infeasible at `x`, the reason. Empty if none is.
@@ -225,8 +243,7 @@ class PnPController(Tabulated, NetworkController):
         >>> ctrl.why_infeasible([0, 3, 0, 0])
         {'truck1': 'v1 is 3, outside its limit v1 <= 2.'}
         """
-        x, d, _ = self._policy.ports.read(x, disturbances, None)
-        return self._policy.infeasible(x, d, explain=True)
+        return self._infeasible(x, disturbances, self._remembered(), explain=True)
 
     def plug_in(
         self,
@@ -268,14 +285,17 @@ class PnPController(Tabulated, NetworkController):
         """
         network, touched = editing.plugged(self._network, subsystem, links, successors)
         newcomers = [name for name in touched if name not in self._designs.laws]
+        scope = newcomers or touched
         for key, value in options.items():
-            if is_series(value) and any(str(name) in network.parts for name in value.index):
+            if is_series(value):
                 value = options[key] = by_label(value, network.parts)
             if not isinstance(value, Mapping) and key not in _HOW:
-                options[key] = dict.fromkeys(newcomers or touched, value)
-            if isinstance(value, Mapping):
-                touched = [*touched, *(network.known(name, key) for name in value)]
-        return self._redesign(network, dict.fromkeys(touched), options)
+                options[key] = dict.fromkeys(scope, value)
+        kept = self._designs.options
+        chosen = kept.updated(network, {k: v for k, v in options.items() if k not in _HOW}, scope)
+        touched = [*touched, *chosen.changed_from(kept)]
+        how = {key: options[key] for key in _HOW if key in options}
+        return self._redesign(network, dict.fromkeys(touched), how, kept=chosen)
 
     def unplug(self, name: str | Link | tuple[str, str], *, retune: bool = False) -> PnPController:
         """A controller for the plant without a subsystem, or without a link.
@@ -360,7 +380,7 @@ class PnPController(Tabulated, NetworkController):
         x = self._network.signals[STATES].read(x, "The state", whole=True)
         names = common_labels([self._network, new._network])[1]
         x = state_after_switch(self._network, x, new._network, names, joining)
-        return new.is_feasible(x, disturbances)
+        return not new._infeasible(x, disturbances, self._handed_to(new), explain=False)
 
     def verify(self, *, progress: bool | None = None) -> Certificate:
         """Check each assumption of the guarantee again, from the stored numbers and this plant.
@@ -374,10 +394,8 @@ class PnPController(Tabulated, NetworkController):
         """
         found, network = {}, self._network
         with progress_bar(len(self), "Verifying", " subsystems", progress) as bar:
-            for name, law in self._designs.laws.items():
-                found[name] = margins(law.design, local_data(network, name, law.data.settings))
-                if not is_faithful(network, name):
-                    found[name]["model"] = -np.inf
+            for name in self:
+                found[name] = self._margins(name)
                 bar.update()
         if any(law.data.settings.offset_free for law in self._designs.laws.values()):
             # A loop can be judged only if its parts are sound.
@@ -391,7 +409,7 @@ class PnPController(Tabulated, NetworkController):
         """Write the plant and the designs to a file that `load` reads.
 
         The file is replaced whole or not at all. A nonlinear plant is code, so only its
-        linearization is stored; what integral action has learnt is not stored.
+        linearization is stored; the memory of calls is not stored.
 
         Examples
         --------
@@ -424,15 +442,59 @@ class PnPController(Tabulated, NetworkController):
         return plot_shares(self._designs.laws, ax)
 
     @cached_property
-    def _policy(self) -> Stepper:
+    def _policy(self) -> Stepper | Filtered:
         members = [
             member(self._network, law, self._distributed) for law in self._designs.laws.values()
         ]
-        return Stepper(network_ports(self._network, self._settings), members)
+        ports = network_ports(self._network, self._settings)
+        return tube_policy(ports, self._network.signals[STATES], members)
+
+    @cached_property
+    def _settings(self) -> dict[str, Settings]:
+        options, laws = self._designs.options, self._designs.laws
+        return {
+            name: options.settings(self._network, name)
+            if law.given.interface
+            else law.given.settings
+            for name, law in laws.items()
+        }
 
     @property
-    def _settings(self) -> dict[str, Settings]:
-        return {name: law.data.settings for name, law in self._designs.laws.items()}
+    def _misestimated(self) -> Callable[[Array], list[str]]:
+        def outside(error: Array) -> list[str]:
+            places = self._network.signals[STATES].of
+            return [n for n, law in self._designs.laws.items() if not law.allows(error[places[n]])]
+
+        return outside
+
+    def _infeasible(
+        self, x: Any, disturbances: Any, memory: Array, *, explain: bool
+    ) -> dict[str, str]:
+        if x is None:
+            raise ModelError("The state is None. Give the measured state.")
+        state = self._network.signals[STATES].read(x, "The state", whole=True)
+        law, told = self._policy.from_state(state, memory)
+        return law.infeasible(told, self._policy.ports.read_measured(disturbances), explain=explain)
+
+    def _margins(self, name: str) -> dict[str, float]:
+        law, network = self._designs.laws[name], self._network
+        try:
+            settings = replace(self._settings[name], horizon=law.data.settings.horizon)
+            data, faithful = local_data(network, name, settings), is_faithful(network, name)
+        except (LookupError, ValueError):  # the plant no longer fits the options
+            return {"model": -np.inf}
+        faithful = faithful and (not network.held or is_settled(network, name))
+        return margins(law.design, data) | ({} if faithful else {"model": -np.inf})
+
+    def _handed_to(self, new: PnPController) -> Array:
+        """The memory that `new` would go on with, so that the handover is smooth."""
+        if self._memory is None:
+            return new._remembered()
+        names = common_labels([self._network, new._network])[1]
+        slots = [
+            slot._replace(label=names.get(slot.label, slot.label)) for slot in new._policy.slots
+        ]
+        return carried_memory(self._policy.slots, self._memory, slots, new._remembered())
 
     @property
     def _listeners(self) -> dict[str, list[str]]:
@@ -456,7 +518,14 @@ class PnPController(Tabulated, NetworkController):
     ) -> PnPController:
         how = {key: options.pop(key, None) for key in _HOW}
         chosen = (kept or self._designs.options).updated(network, options)
-        designs = designed(network, chosen, self._designs.laws, suspects, retune=retune, **how)
+        held = self._network.held
+        if held:
+            held = {
+                now: held[s] for now, s in same_signals(self._network, network).items() if s in held
+            }
+        designs = designed(
+            network, chosen, self._designs.laws, suspects, held=held, retune=retune, **how
+        )
         designs = converging(designs, self._distributed, suspects)
         return self._succeeded_by(designs, self._distributed)
 
@@ -465,10 +534,8 @@ class PnPController(Tabulated, NetworkController):
             self._plant if designs.network is self._network else self._plant._of(designs.network)
         )
         new = PnPController(designs, plant, distributed)
-        if self._memory is not None:  # so that the handover is smooth
-            names = common_labels([self._network, designs.network])[1]
-            slots = [Slot(names.get(label, label), role) for label, role in new._policy.slots]
-            new._memory = carried_memory(self._policy.slots, self._memory, slots)
+        if self._memory is not None:
+            new._memory = self._handed_to(new)
         return new
 
     def _table(self) -> Table:
@@ -487,6 +554,10 @@ class PnPController(Tabulated, NetworkController):
 
         size = counted(len(self), "subsystem")
         title = f"PnPController: {self._title} of {size}, dt = {self._network.dt:g}"
+        if held := self._network.held:
+            title += (
+                f", around {written({s: v for s, v in self.steady_state.items() if s in held})}"
+            )
         header = [
             "subsystem",
             "horizon",

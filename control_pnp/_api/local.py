@@ -16,8 +16,11 @@ from .._base.labelled import by_label, is_frame, is_series
 from .._base.polytope import Polytope, shifted
 from .._base.tables import Table, Tabulated, table
 from .._local.certificate import margins
-from .._local.data import Group
-from .._network.stepper import Member, Stepper, local_ports
+from .._local.own_states import OwnStates
+from .._model.signals import Signals
+from .._network.filtered import Filtered
+from .._network.stepper import Member, Stepper
+from .._network.tubes import own_ports, tube_policy
 from .._plots.phase import plot_phase
 from .._simulation.iosystem import controller_system, warn_recovered
 from .base import Caller
@@ -73,8 +76,18 @@ class TubeMPC(Tabulated, Caller):
         self._member = member
 
     @cached_property
-    def _policy(self) -> Stepper:
-        return Stepper(local_ports(self._member), [self._member])
+    def _policy(self) -> Stepper | Filtered:
+        return tube_policy(*own_ports([self._member], alone=True), [self._member])
+
+    @cached_property
+    def _own(self) -> OwnStates:
+        return OwnStates(self._member.law.design)
+
+    @cached_property
+    def _starting(self) -> tuple[Signals, Signals]:
+        ports, states = own_ports([self._member])
+        starts = {slot.label: slot.start for slot in self._policy.slots}
+        return states.moved(starts), ports.inputs.moved(starts)
 
     def __call__(
         self,
@@ -95,18 +108,19 @@ class TubeMPC(Tabulated, Caller):
         *,
         predecessors: Mapping[str, Any] | None = None,
     ) -> Plan:
-        """The input, with the trajectory predicted and the target. Integral action does not move.
+        """The input, with the trajectory predicted and the target. The memory stays as it is.
 
         Parameters
         ----------
         x : array_like
-            The subsystem's state.
+            The subsystem's state, or its measurement if it has sensors.
         disturbances : array_like or dict, optional
             Those in `measured_labels`. At their operating values by default.
         references : array_like or dict, optional
-            For the states in `reference_labels`. Their operating values by default.
+            For the signals in `reference_labels`. Their operating values by default.
         predecessors : dict, optional
-            For a distributed controller, their states at this very sample, by name. If any is
+            For a distributed controller, their states at this very sample, by name; those with
+            sensors send their measurements instead. If any is
             absent, None or NaN, this sample uses the decentralized law, and the guarantee holds
             all the same. So it does, with a warning, if one is outside its sender's limits. A late
             message must be left out: nothing here can tell that it is old.
@@ -121,14 +135,20 @@ class TubeMPC(Tabulated, Caller):
         decision = self._policy.plan(x, d, r, self._remembered(), deaf)
         if decision.recovered:
             warn_recovered([self.name])
-        target = np.split(decision.target, [decision.states.shape[1]])
-        paths = decision.states.T, decision.inputs.T
+        state, held = np.split(decision.target, [decision.states.shape[1]])
+        own, applied = self._own.values, self._policy.applied
         return Plan(
-            decision.input, *paths, target[0], target[1], decision.reachable, decision.recovered
+            applied(decision.input),
+            own(decision.states).T,
+            applied(decision.inputs).T,
+            own(state),
+            applied(held),
+            decision.reachable,
+            decision.recovered,
         )
 
     def is_feasible(self, x: Any, disturbances: Any = None) -> bool:
-        """Whether `x` is in the feasible region.
+        """Whether the state `x` is in the feasible region, after the inputs of the calls so far.
 
         Examples
         --------
@@ -136,11 +156,13 @@ class TubeMPC(Tabulated, Caller):
         >>> local.is_feasible([4, 0]), local.is_feasible([4.5, 2])
         (True, False)
         """
-        x, d, _, _ = self._read(x, disturbances, None, None)
-        return not self._policy.infeasible(x, d, explain=False)
+        law, told = self._from_state(x)
+        return not law.infeasible(
+            told, self._policy.ports.read_measured(disturbances), explain=False
+        )
 
-    def reset(self) -> None:
-        """Forget what integral action has learnt from calls so far.
+    def reset(self, state: Any = None, inputs: Any = None) -> None:
+        """Start the memory of calls anew, like `PnPController.reset`.
 
         Examples
         --------
@@ -148,7 +170,7 @@ class TubeMPC(Tabulated, Caller):
         >>> ctrl = plant.design(10, 1, 25, track=[0], offset_free=True)
         >>> ctrl["truck1"].reset()
         """
-        self._memory = None
+        self._restart(state, inputs)
 
     @property
     def name(self) -> str:
@@ -167,7 +189,7 @@ class TubeMPC(Tabulated, Caller):
 
     @property
     def reference_labels(self) -> list[str]:
-        """The tracked states."""
+        """The tracked states and outputs."""
         return list(self._policy.ports.references.labels)
 
     @cached_property
@@ -179,28 +201,32 @@ class TubeMPC(Tabulated, Caller):
     def tightened_states(self) -> Polytope:
         """The limits on the nominal state: those on the state, less the tube."""
         law = self._member.law
-        return _tightened(law.data.states, law.design.bounds[: len(law.model.state_rows)])
+        limits = law.data.states.limits
+        return self._own.section(limits.A, limits.b * law.design.bounds[: len(limits.b)])
 
     @property
     def tightened_inputs(self) -> Polytope:
         """The limits on the nominal input: those on the input, less what the tube needs."""
         law = self._member.law
-        return _tightened(law.data.inputs, law.design.bounds[len(law.model.state_rows) :])
+        inputs, free = self._policy.ports.inputs, law.data.inputs
+        rows = free.limits.A @ np.eye(len(inputs))[inputs.find(free.labels)]
+        pinned = np.eye(len(inputs))[~np.isin(inputs.labels, free.labels)]
+        room = free.limits.b * law.design.bounds[len(law.model.state_rows) :]
+        limits = Polytope(np.vstack([rows, pinned, -pinned]), np.pad(room, (0, 2 * len(pinned))))
+        return shifted(limits, inputs.operating)
 
     @property
     def terminal_set(self) -> Polytope:
         """Where the nominal trajectory must end, when the target is the operating point."""
         law, final = self._member.law, self._member.law.design.terminal_set
-        return shifted(
-            Polytope(final.rows / law.model.state_scale, final.bounds), law.data.states.operating
-        )
+        return self._own.section(final.rows / law.model.state_scale, final.bounds)
 
     def iosystem(
         self, name: str | None = None, *, references: bool = False, missing: bool = False
     ) -> ct.NonlinearIOSystem:
         """This controller as a block, like `PnPController.iosystem`.
 
-        A distributed controller's block also reads its predecessors' states.
+        A distributed controller's block also reads its predecessors' states, or their sensors.
 
         Examples
         --------
@@ -222,7 +248,7 @@ class TubeMPC(Tabulated, Caller):
         True
         """
         law = self._member.law
-        return Certificate({self.name: margins(law.design, law.data)})
+        return Certificate({self.name: margins(law.design, law.given)})
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write this controller alone to a file that `load` reads.
@@ -271,20 +297,32 @@ class TubeMPC(Tabulated, Caller):
             run = path._run
             if self.name not in run.parts:
                 raise ModelError(f"The response has no subsystem {self.name!r}. Give one that has.")
-            true = run.states.values[run.states.signals.find(run.parts[self.name].state_labels)]
+            part = run.parts[self.name]
+            true = run.states.rows(part.state_labels)
             present = np.flatnonzero(np.isfinite(true[0]))
             true, path = true[:, present], true[:, present[0]]
             if disturbances is None:
                 disturbances = run.disturbances.at(present[0], ports.measured.labels) or None
             if references is None:
-                labels = [run.parts[self.name].state_labels[i] for i in law.data.settings.track]
+                every = run.references.signals
+                labels = [every.labels[i] for i in every.of.get(self.name, ())]
                 known = run.references.at(present[0], labels)
-                pairs = zip(ports.references.labels, labels, strict=True)
+                pairs = zip(ports.references.labels, labels, strict=False)
                 references = {own: known[label] for own, label in pairs if label in known} or None
-        start = law.data.states.operating if path is None else path
-        x, d, r, deaf = self._read(start, disturbances, references, None)
-        decision = self._policy.plan(x, d, r, 0 * self._remembered(), deaf)
+        inner, told = self._from_state(self._own.operating if path is None else path, fresh=True)
+        d, r = ports.read_measured(disturbances), ports.read_references(references)
+        decision = inner.plan(told, d, r, np.zeros(len(inner.slots)), [self.name])
+        if true is not None:  # the added states are not drawn
+            true = law.data.states.operating[:, None] + self._own.into @ (
+                true - self._own.operating[:, None]
+            )
         return plot_phase(law, decision, path is not None, true, states, ax)
+
+    def _from_state(self, x: Any, *, fresh: bool = False) -> tuple[Stepper, Array]:
+        if x is None:
+            raise ModelError("The state is None. Give the measured state.")
+        state = self._starting[0].read(x, "The state", whole=True)
+        return self._policy.from_state(state, self._remembered() * (not fresh))
 
     def _read(
         self, x: Any, disturbances: Any, references: Any, predecessors: Any
@@ -338,7 +376,3 @@ class TubeMPC(Tabulated, Caller):
         return table(
             title, ["limit", "tube's share"], shares, lambda s: [s[0], f"{100 * s[1]:.1f} %"]
         )
-
-
-def _tightened(group: Group, bounds: Array) -> Polytope:
-    return shifted(Polytope(group.limits.A, group.limits.b * bounds), group.operating)

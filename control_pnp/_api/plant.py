@@ -11,11 +11,21 @@ from .._base.arrays import as_list, as_positive
 from .._base.errors import DesignError
 from .._base.tables import Table, Tabulated, cell, counted, table
 from .._model import editing
-from .._model.constrain import constrained
+from .._model.constrain import constrained, measured
 from .._model.link import Link
 from .._model.network import build
+from .._model.paths import paths
 from .._model.splitting import split
-from .._model.subsystem import DISTURBANCES, INPUTS, KINDS, STATES, Subsystem, predecessors
+from .._model.subsystem import (
+    DISTURBANCES,
+    INPUTS,
+    KINDS,
+    OUTPUTS,
+    STATES,
+    Subsystem,
+    predecessors,
+    readings,
+)
 from .._network.convergence import converging
 from .._network.designs import designed
 from .._network.options import Options
@@ -33,17 +43,25 @@ class PnPDecomposition(Tabulated, Plant):
 
     Parameters
     ----------
-    sys : StateSpace, InterconnectedSystem or NonlinearIOSystem
-        The plant, in continuous or discrete time. All its states must be measured.
+    sys : StateSpace, TransferFunction, InterconnectedSystem or NonlinearIOSystem
+        The plant, in continuous or discrete time. ``dt=True`` is one time unit a sample.
     states, inputs, disturbances : dict or list of int, optional
         For each subsystem's name, labels or indices of `sys`; or a list of block sizes. The
         states default to the blocks of an `InterconnectedSystem`, and else to one subsystem.
         Inputs default to the subsystem that they drive. `disturbances` are the inputs of `sys`
         that are not controlled, and may be a plain list of labels.
+    outputs : dict, optional
+        For each subsystem's name, labels or indices of outputs. By default an output goes to the
+        first subsystem whose signals it reads. A transfer function has no `states`: it is split
+        by `outputs` and `inputs`, and is one subsystem without them.
+    delays : dict, optional
+        Dead times in the plant's time unit, any fraction of a sample. The keys are labels of
+        inputs, or for a transfer function also pairs ``(output, input)``. One number is for all
+        inputs, and a matrix has one for each element of a transfer function.
     operating_point : OperatingPoint or tuple, optional
         ``(x, u)``, with `u` over all inputs of `sys`. A nonlinear `sys` is linearized there, and
         a linear one is read as the model of deviations from it. Limits, controllers and
-        responses are then in absolute units.
+        responses are then in absolute units. For a transfer function it is ``(y, u)``.
     params : dict, optional
         Parameters of a nonlinear `sys`, for its linearization and for simulations.
 
@@ -70,8 +88,11 @@ class PnPDecomposition(Tabulated, Plant):
         disturbances: Any = None,
         operating_point: Any = None,
         params: Mapping[str, Any] | None = None,
+        outputs: Any = None,
+        delays: Any = None,
     ) -> None:
-        self._network = split(sys, states, inputs, disturbances, operating_point, params)
+        parts = states, inputs, disturbances, outputs
+        self._network = split(sys, *parts, delays, operating_point, params)
 
     @classmethod
     def from_subsystems(
@@ -130,6 +151,16 @@ class PnPDecomposition(Tabulated, Plant):
         """The order of the network's disturbances, measured or not."""
         return list(self._network.signals[DISTURBANCES].labels)
 
+    @property
+    def output_labels(self) -> list[str]:
+        """The plant's outputs, but for those that have the label of a state or an input."""
+        return list(self._network.outputs.labels)
+
+    @property
+    def sensor_labels(self) -> list[str]:
+        """What controllers read: the signals given to `measure`, or else the states."""
+        return list(self._network.readings.labels)
+
     def predecessors(self, name: str) -> list[str]:
         """The subsystems whose states, inputs or disturbances act on `name`.
 
@@ -151,19 +182,27 @@ class PnPDecomposition(Tabulated, Plant):
         return list(self._network.successors.get(self._network.known(name), ()))
 
     def constrain(
-        self, states: Any = None, inputs: Any = None, disturbances: Any = None
+        self,
+        states: Any = None,
+        inputs: Any = None,
+        disturbances: Any = None,
+        outputs: Any = None,
+        input_rates: Any = None,
     ) -> PnPDecomposition:
         """Set limits, in absolute units. They replace earlier limits on the same subsystems.
 
         Parameters
         ----------
-        states, inputs, disturbances : set or dict, optional
+        states, inputs, disturbances, outputs : set or dict, optional
             One set for each subsystem alike, one over the network's signals, or a dict by
             subsystem name. A signal's label as a key sets that signal's ``(lower, upper)`` alone.
             A set is ``(lower, upper)``, where scalars broadcast and ``inf`` or
             None means no limit; a `Polytope`; a linear constraint from `control.optimal` or
             `scipy.optimize`; or a list of these. A disturbance with limits is unmeasured and
             goes into the tube. One without is measured, and is fed to the controller.
+            A constraint over ``(x, u)`` may come under any of these, and may mix the two.
+        input_rates : set or dict, optional
+            Limits on each input's change per unit of time, in the same forms.
 
         Examples
         --------
@@ -171,12 +210,42 @@ class PnPDecomposition(Tabulated, Plant):
         >>> plant["truck1"].input_limits
         Polytope(A=[[1.0], [-1.0]], b=[2.0, 1.0])
         """
-        return self._of(constrained(self._network, (states, inputs, disturbances)))
+        limits = states, inputs, disturbances, outputs
+        return self._of(constrained(self._network, limits, input_rates))
+
+    def measure(
+        self, signals: Any, noise: Any = None, *, initial_error: Any = None
+    ) -> PnPDecomposition:
+        """The plant whose controllers read only these signals, and estimate the state from them.
+
+        Each subsystem gets an observer of its own. Limits hold for the true state, as long as the
+        noise and the error of the first estimate are within their bounds.
+
+        Parameters
+        ----------
+        signals : list of str
+            Labels of outputs or states, in the order that calls take them. A sensor is read just
+            before the new input acts.
+        noise : float, set or dict, optional
+            A bound on the measurements' errors, in any form that `constrain` takes. A number
+            stands for plus or minus that, and a signal that is left out is exact.
+        initial_error : float, set or dict, optional
+            Likewise, a bound on the state less its first estimate. Without it, the first estimate
+            must be as good as the observer keeps it later.
+
+        Examples
+        --------
+        >>> plant = pnp.examples.two_trucks().measure(["p1", "p2"], noise=1e-3).sample(0.1)
+        >>> response = plant.design(Q=10, R=1, horizon=25).simulate(5, [0, 0, 3, 0], noise=1e-3)
+        >>> bool(abs(response.estimates["v2"] - response.states["v2"]).max() < 0.05)
+        True
+        """
+        return self._of(measured(self._network, signals, noise, initial_error))
 
     def sample(self, Ts: float) -> PnPDecomposition:
         """Discretize each subsystem exactly, holding its inputs and its neighbours over a sample.
 
-        The continuous model is remembered, for simulations and for plugging in.
+        Dead times are sampled exactly too. The continuous model is remembered, for simulations and for plugging in.
 
         Examples
         --------
@@ -190,7 +259,8 @@ class PnPDecomposition(Tabulated, Plant):
 
         Its inputs are the controlled ones and the disturbances. With an operating point, this
         is the model of *deviations* from it, while controllers work in absolute units: wire
-        those to `iosystem` instead.
+        those to `iosystem` instead. Measured outputs follow the states. Dead times add states
+        for past values, which are not among the outputs.
 
         Examples
         --------
@@ -255,23 +325,29 @@ class PnPDecomposition(Tabulated, Plant):
         omega: Any = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
+        R_rate: Any = None,
     ) -> PnPController:
         """Design a tube MPC controller for each subsystem, from local data alone.
 
-        Every argument but the last two is one value for all, or a dict by subsystem name.
+        Every argument but `n_jobs` and `progress` is one value for all, or a dict by subsystem name.
 
         Parameters
         ----------
-        Q, R : float, diagonal or matrix
-            The stage cost ``x'Qx + u'Ru``. `Q` may be semidefinite.
+        Q, R : float, diagonal, matrix or dict
+            The stage cost ``x'Qx + u'Ru``. Both may be semidefinite, as long as each input has
+            some cost. In a dict by label, a signal that is left out has no weight, and an output's
+            label weighs that output. For a transfer function, `Q` is always on the outputs.
+        R_rate : float, diagonal, matrix or dict, optional
+            A weight on each input's change per sample.
         horizon : int
             The number of samples predicted.
         terminal : "lqr", "zero" or Terminal
             The Riccati cost with its largest invariant set, the target alone, or your own.
         track : list, optional
-            The states held at their reference, by label or by index within the subsystem.
+            The states or outputs held at their reference, by label or by index within the
+            subsystem. An index counts states, or the outputs of a transfer function.
         offset_free : bool
-            Add integral action to the tracked states.
+            Add integral action to the tracked signals.
         on_infeasible : "raise" or "recover"
             Outside the feasible region, raise `InfeasibleError`, or warn and steer back.
         tube : "shaped", "smallest" or "report"
@@ -305,6 +381,7 @@ class PnPDecomposition(Tabulated, Plant):
         given = {
             "Q": Q,
             "R": R,
+            "R_rate": R_rate,
             "horizon": horizon,
             "terminal": terminal,
             "track": track,
@@ -320,7 +397,8 @@ class PnPDecomposition(Tabulated, Plant):
         network = self._network
         options = Options().updated(network, given)
         designs = designed(network, options, {}, network.parts, n_jobs=n_jobs, progress=progress)
-        return PnPController(converging(designs, False, network.parts), self)
+        plant = self if designs.network is network else self._of(designs.network)
+        return PnPController(converging(designs, False, network.parts), plant)
 
     def plot_graph(
         self,
@@ -352,7 +430,10 @@ class PnPDecomposition(Tabulated, Plant):
     def _table(self) -> Table:
         def row(name: str) -> list[str]:
             part = self._network[name]
-            limits = len(part.state_limits.b), len(part.input_limits.b)
+            limits = (
+                len(part.state_limits.b) + len(part.output_limits.b) + len(part._mixed.limits.b),
+                len(part.input_limits.b) + len(part.input_rates.b),
+            )
             return [
                 name,
                 cell(part.state_labels),
@@ -361,9 +442,20 @@ class PnPDecomposition(Tabulated, Plant):
                 "{} + {}".format(*limits),
                 f"yes, index {part.controllability_index}" if part.is_controllable else "no",
                 cell(predecessors(part)),
+                *(describe(part) for describe in extras.values()),
             ]
+
+        def dead_times(part: Subsystem) -> str:
+            every = {path.delay for path in paths(self._network, part.name) if path.delay}
+            return cell([f"{delay:g}" for delay in sorted(every)])
+
+        extras = {"dead times": dead_times} if self._network.has_delays else {}
+        if any(part._wiring.is_realization for part in self._network.parts.values()):
+            extras["outputs"] = lambda part: cell(part.output_labels)
+        if self._network.has_sensors:
+            extras["sensors"] = lambda part: cell(readings(part))
 
         time = f"dt = {self.dt:g}" if self.dt else "continuous time"
         title = f"PnPDecomposition: {counted(len(self), 'subsystem')}, {time}"
-        header = ["subsystem", *KINDS, "limits", "controllable", "predecessors"]
+        header = ["subsystem", *KINDS[:OUTPUTS], "limits", "controllable", "predecessors", *extras]
         return table(title, header, self.names, row)

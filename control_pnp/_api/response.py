@@ -10,14 +10,15 @@ from .._base.arrays import as_list
 from .._base.errors import ModelError
 from .._base.tables import Table, Tabulated, cell, counted, table
 from .._plots.responses import plot_runs
-from .._simulation.run import Run, Trace
+from .._simulation.records import Run, Trace
 
 
 class Response(Tabulated, ct.TimeResponseData):
     """A closed-loop run: a `control.TimeResponseData` that also says what went wrong.
 
-    ``states`` and ``outputs`` are the plant's states and ``inputs`` the applied inputs, as
-    signals by time. All can be indexed by label. A subsystem's signals are NaN while it is not
+    ``states`` are the plant's states and ``inputs`` the applied inputs, as signals by time.
+    ``outputs`` are the states, followed by the plant's outputs that are tracked, weighted, limited
+    or measured. All can be indexed by label. A subsystem's signals are NaN while it is not
     plugged in. Responses come from ``simulate``.
 
     Attributes
@@ -29,6 +30,9 @@ class Response(Tabulated, ct.TimeResponseData):
     unreachable : dict
         For each subsystem that aimed for the nearest admissible steady state instead of its
         reference, the times of those samples.
+    misestimated : dict
+        For each subsystem whose estimate was further off than its guarantee allows, at the start
+        or at a switch, those times.
 
     Examples
     --------
@@ -46,13 +50,20 @@ class Response(Tabulated, ct.TimeResponseData):
         self.violations = run.violations
         self.recovered = {name: np.array(times) for name, times in run.recovered.items()}
         self.unreachable = {name: np.array(times) for name, times in run.unreachable.items()}
+        self.misestimated = {name: np.array(times) for name, times in run.misestimated.items()}
+        asked = slice(None, None, run.stride)
+        outputs = (
+            np.vstack([run.states.values, run.outputs.values])
+            if len(run.outputs.signals)
+            else run.states.values
+        )
         super().__init__(
-            run.time,
-            run.states.values,
-            run.states.values,
-            run.inputs.values if has_inputs else None,
+            run.time[asked],
+            outputs[:, asked],
+            run.states.values[:, asked],
+            run.inputs.values[:, asked] if has_inputs else None,
             issiso=False,
-            output_labels=run.states.signals.labels,
+            output_labels=run.states.signals.labels + run.outputs.signals.labels,
             state_labels=run.states.signals.labels,
             input_labels=run.inputs.signals.labels if has_inputs else None,
             sysname=title,
@@ -70,6 +81,21 @@ class Response(Tabulated, ct.TimeResponseData):
     def references(self) -> ct.NamedSignal:
         """The references that drove the run, under the labels of what is tracked."""
         return self._named(self._run.references)
+
+    @property
+    def measurements(self) -> ct.NamedSignal:
+        """What the sensors read, with their noise. NaN between samples."""
+        return self._named(self._run.measurements)
+
+    @property
+    def estimates(self) -> ct.NamedSignal:
+        """The states as the observers estimate them at each sample. NaN between samples."""
+        return self._named(self._run.estimates)
+
+    @property
+    def memory(self) -> ct.NamedSignal:
+        """The past values that dead times and rates add as states, such as ``u_past1``."""
+        return self._named(self._run.memory)
 
     def plot(
         self,
@@ -98,8 +124,8 @@ class Response(Tabulated, ct.TimeResponseData):
 
     def _named(self, trace: Trace) -> ct.NamedSignal:
         """Laid out like ``states``, which `transpose` changes."""
-        values = trace.values.T if self.transpose else trace.values
-        return ct.NamedSignal(values, trace.signals.labels, None)
+        values = trace.values[:, :: self._run.stride]
+        return ct.NamedSignal(values.T if self.transpose else values, trace.signals.labels, None)
 
     def _verdict(self, complete: bool) -> str:
         notes = [
@@ -109,6 +135,8 @@ class Response(Tabulated, ct.TimeResponseData):
         ]
         if self.recovered:
             notes.append(f"recovery in {cell(list(self.recovered))}")
+        if self.misestimated:
+            notes.append(f"first estimate too far off in {cell(list(self.misestimated))}")
         if self.unreachable:
             notes.append(f"unreachable references in {cell(list(self.unreachable))}")
         return ", ".join(notes + ["stopped early"] * (not complete))
@@ -146,8 +174,8 @@ def plot_responses(
     subsystems : list of str, optional
         Those to show. All by default.
     signals : list of str, optional
-        The labels of the states, inputs and disturbances to show. By default, all states and
-        inputs.
+        The labels of the signals to show. By default the outputs in use, the states unless they
+        are a transfer function's, and the inputs.
     plot_inputs : bool
         Whether to show inputs.
     ax : array of matplotlib.axes.Axes, optional

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._base.arrays import Array, as_vector
 from .._local.law import LocalLaw
+from .._local.own_states import OwnStates
 
 
 class Tube:
@@ -13,7 +14,8 @@ class Tube:
 
     It is a sum of many small pieces, and is never formed. Vectors are in the plant's units.
     Tubes come from ``ctrl[name].tube``. Where nothing disturbs a subsystem, its tube is the origin
-    alone: it has no steps, and its `feedback` is the LQR law.
+    alone: it has no steps, and its `feedback` is the LQR law. With sensors it holds the estimate.
+    Where dead times or rates add states, `gauge` and `feedback` take those to be at rest.
 
     Examples
     --------
@@ -25,7 +27,7 @@ class Tube:
     """
 
     def __init__(self, law: LocalLaw) -> None:
-        self._law = law
+        self._law, self._own = law, OwnStates(law.design)
 
     def __repr__(self) -> str:
         sizes = f"{self.steps} steps, alpha {self.alpha:.2g}, omega {self.omega:.2g}"
@@ -63,7 +65,9 @@ class Tube:
         0.24
         """
         model = self._law.model
-        row = self._read(direction, "direction") * model.state_scale
+        if (row := self._own.row(self._read(direction, "direction"))) is None:
+            return np.inf  # along a mode that the controller leaves alone
+        row = row * model.state_scale
         return float(self._law.design.tube.support(row[None], np.zeros((0, model.B.shape[1])))[0])
 
     def gauge(self, z: Any) -> float:
@@ -91,8 +95,8 @@ class Tube:
             return self._law.feedback(self._error(z))[1] * self._law.model.input_scale
 
     def _error(self, z: Any) -> Array:
-        return self._read(z, "z") / self._law.model.state_scale
+        return self._own.into @ self._read(z, "z") / self._law.model.state_scale
 
     def _read(self, value: Any, what: str) -> Array:
         data = self._law.data
-        return as_vector(value, f"Subsystem {data.name!r}: {what}", data.states.labels)
+        return as_vector(value, f"Subsystem {data.name!r}: {what}", self._own.labels)

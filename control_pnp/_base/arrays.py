@@ -80,8 +80,8 @@ def in_order(given: Mapping[Any, Any], what: str, labels: Sequence[str]) -> list
     return [given[label] for label in labels]
 
 
-def as_weight(value: Any, what: str, labels: Sequence[str], *, definite: bool) -> Array:
-    """A symmetric positive (semi)definite matrix from a scalar, a diagonal or a matrix."""
+def as_weight(value: Any, what: str, labels: Sequence[str]) -> Array:
+    """A symmetric positive semidefinite matrix from a scalar, a diagonal or a matrix."""
     size = len(labels)
     array = as_array(value, what)
     if size == 0:
@@ -100,10 +100,9 @@ def as_weight(value: Any, what: str, labels: Sequence[str], *, definite: bool) -
     if np.abs(unit - unit.T).max() > tol.OPTIMALITY:
         raise ModelError(f"{what} is not symmetric. Give (W + W.T) / 2.")
     least = np.linalg.eigvalsh(unit)[0]
-    if (diagonal < 0).any() or least < (tol.ROUND_OFF if definite else -tol.OPTIMALITY):
-        kind = "definite" if definite else "semidefinite"
+    if (diagonal < 0).any() or least < -tol.OPTIMALITY:
         raise ModelError(
-            f"{what} is not positive {kind}. Raise the weight of "
+            f"{what} is not positive semidefinite. Raise the weight of "
             f"{labels[int(np.argmin(np.diag(unit)))]!r}, or shrink the off-diagonal entries."
         )
     return frozen((array + array.T) / 2)
@@ -148,6 +147,12 @@ def listed(names: Any, most: int = 8) -> str:
     names = list(names)
     text = ", ".join(map(repr, names[:most])) or "none"
     return text + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def written(values: Mapping[str, float], most: int = 8) -> str:
+    """Signals with their values for a message, shortened."""
+    text = ", ".join(f"{label} = {value:.6g}" for label, value in list(values.items())[:most])
+    return text + (f" and {len(values) - most} more" if len(values) > most else "")
 
 
 def as_list(value: Any) -> list[Any]:

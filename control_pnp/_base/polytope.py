@@ -1,6 +1,8 @@
 """Polyhedra given by inequalities."""
 
+import copy
 from collections.abc import Sequence
+from functools import cache
 from math import comb
 from typing import Any
 
@@ -99,8 +101,13 @@ class Polytope:
         return as_vector(value, what, [f"x[{i}]" for i in range(self.A.shape[1])])
 
 
-def everything(size: int) -> Polytope:
+@cache
+def _everything(size: int) -> Polytope:
     return Polytope(np.zeros((0, size)), [])
+
+
+def everything(size: int) -> Polytope:
+    return copy.copy(_everything(size))
 
 
 def shifted(polytope: Polytope, offset: Array) -> Polytope:

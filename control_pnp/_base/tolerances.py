@@ -45,6 +45,8 @@ VIOLATION = 1e-9
 # Sizes
 MOST_HORIZON = 500
 MOST_STEPS = 512
+MOST_DELAY_STATES = 400  # of one subsystem
+MOST_OBSERVER_STEPS = 100_000  # that an estimation error may take to die out
 MOST_VERTICES = 256  # of one piece of the tube
 MOST_WEIGHTS = 6000  # vertices times steps: the tube's variables on line
 MOST_ENUMERATED = 50_000  # bound on a polytope's vertex count, beyond which cdd is not asked
@@ -52,5 +54,6 @@ MOST_TERMINAL_STEPS = 3000
 MOST_PROBLEM_ENTRIES = 40_000_000  # of a local problem's dense constraint matrix
 MOST_DENSE_STATES = 256  # of a centralized Riccati equation
 MOST_FILE_BYTES = 2**30  # that a saved design may unpack to, unless its reader allows more
+MOST_OBSERVED_STATES = 1000  # of a centralized observer
 MOST_SAMPLES = 100_000_000
 LP_SECONDS = 60.0

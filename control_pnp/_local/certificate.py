@@ -16,9 +16,12 @@ from .._base.hulls import Unlimited, image, least_scale, vertex_list
 from .._base.polytope import supports
 from .._base.riccati import relative, spectral_radius
 from .._model.controllability import staircase
+from .._model.unseen import Reduction
 from .._tube.pieces import Source
-from .data import LocalData, covers
+from .data import LocalData
+from .estimation import ErrorSet, Uncertainty, as_controlled
 from .ingredients import LocalDesign
+from .matching import covers
 from .region import error_program
 from .scaling import Scaled
 
@@ -27,8 +30,16 @@ _DAMAGE = (PnPError, Refusal, Unlimited, ArithmeticError, LookupError, TypeError
 
 def margins(design: LocalDesign, data: LocalData) -> dict[str, float]:
     """The margins of `design` on the subsystem that `data` describes as it is now."""
-    model = Scaled(data, design.model.state_scale, design.model.input_scale)
-    return {name: margin_of(partial(check, design, model)) for name, check in CHECKS.items()}
+    found = {"model": margin_of(partial(_model, design, data))}
+    try:
+        controlled = as_controlled(data, design.observer, design.reduction)
+    except _DAMAGE:
+        return {"model": -np.inf}
+    model = Scaled(controlled, design.model.state_scale, design.model.input_scale)
+    found |= {name: margin_of(partial(check, design, model)) for name, check in CHECKS.items()}
+    if data.sensors or design.observer:
+        found["observer"] = margin_of(partial(_observer, design, data))
+    return found
 
 
 def margin_of(check: Callable[[], float]) -> float:
@@ -42,16 +53,53 @@ def margin_of(check: Callable[[], float]) -> float:
 
 
 def holds(check: str, margin: float) -> bool:
-    strict = check in ("coupling", "contraction", "room")
+    strict = check in ("coupling", "contraction", "room", "observer")
     return margin > 0 if strict else margin >= -tol.CERTIFICATE
 
 
-def _model(design: LocalDesign, model: Scaled) -> float:
-    """The design was made for this subsystem, and its scales are sizes."""
-    scales = np.append(model.state_scale, model.input_scale)
-    made_for = design.model.data
-    fits = (scales > 0).all() and (made_for is model.data or covers(made_for, model.data))
-    return 0.0 if fits else -np.inf
+def _model(design: LocalDesign, data: LocalData) -> float:
+    """The design was made for this subsystem, and leaves out only what nothing sees."""
+    scales = np.append(design.model.state_scale, design.model.input_scale)
+    seen = data.settings.seen(data.states.limits.A)
+    fits = (scales > 0).all() and (design.given is data or covers(design.given, data))
+    return 0.0 if fits and _is_exact(design.reduction, data.A, seen) else -np.inf
+
+
+def _is_exact(reduction: Reduction | None, A: Array, seen: Array) -> bool:
+    """Whether the smaller state follows a model of its own, and tells all that is `seen`."""
+    if reduction is None:
+        return True
+    T, kept = reduction
+    return all(
+        (np.abs(M - M[:, kept] @ T) <= tol.CERTIFICATE * np.abs(M).max(axis=1, keepdims=True)).all()
+        for M in (T @ A, seen, T)
+    )
+
+
+def _observer(design: LocalDesign, data: LocalData) -> float:
+    """The error dies out, and it and the innovation stay within what the design set aside.
+
+    The margin is one less the error's slowest mode, unless a bound is exceeded.
+    """
+    observer, sensors = design.observer, data.sensors
+    if not (observer and sensors):
+        return -np.inf
+    seen = np.vstack([data.settings.seen(data.states.limits.A), sensors.C])
+    given = Uncertainty(data, observer.reduction, observer.scale)
+    errors, coordinates = ErrorSet(given, observer.gain), np.linalg.inv(observer.basis)
+    needed = (
+        errors.supports(given.limits),
+        errors.innovation_supports(np.vstack([coordinates, -coordinates])),
+    )
+    allowed = observer.reserve, np.append(observer.above, observer.below)
+    lacks = [
+        (need - room) / (room.max(initial=0.0) or 1.0)
+        for need, room in zip(needed, allowed, strict=True)
+    ]
+    lack = np.concatenate(lacks).max(initial=0.0)
+    if not _is_exact(observer.reduction, data.A, seen):
+        return -np.inf
+    return 1 - errors.radius if lack <= tol.SOLVER else -lack
 
 
 def _coupling(design: LocalDesign, model: Scaled) -> float:
@@ -113,7 +161,8 @@ def _tightening(design: LocalDesign, model: Scaled) -> float:
     paths = np.concatenate([tube.points[:-1], tube.inputs], axis=2)
     hulls = tube.pieces.hulls(paths.swapaxes(0, 1))  # each is by point, step and signal
     taken = sum((hull @ model.rows.T).max(axis=0, initial=0.0).sum(axis=0) for hull in hulls)
-    return np.min(1 - taken / (1 - tube.alpha) - design.bounds, initial=1.0)
+    left = 1 - np.pad(model.data.reserve, (0, len(model.input_rows)))
+    return np.min(left - taken / (1 - tube.alpha) - design.bounds, initial=1.0)
 
 
 def _room(design: LocalDesign, model: Scaled) -> float:
@@ -194,7 +243,6 @@ def _horizon(design: LocalDesign, model: Scaled) -> float:
 
 
 CHECKS = {
-    "model": _model,
     "coupling": _coupling,
     "dynamics": _dynamics,
     "contraction": _contraction,

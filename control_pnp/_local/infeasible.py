@@ -94,7 +94,11 @@ class _Start:
         return self.least_excess(length, imposed)[0] > tol.SOLVER
 
     def without_tube(self) -> "_Start":
-        tube, bounds = no_tube(*self.design.model.B.shape), np.ones(len(self.design.bounds))
+        model = self.design.model
+        tube, bounds = (
+            no_tube(*model.B.shape),
+            1 - np.pad(model.data.reserve, (0, len(model.input_rows))),
+        )
         return replace(self, design=replace(self.design, tube=tube, bounds=bounds))
 
 

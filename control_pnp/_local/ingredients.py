@@ -4,7 +4,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from .._base.arrays import Array
+from .._model.unseen import Reduction
 from .._tube.invariant import InvariantSet
+from .data import LocalData
+from .estimation import Observer, as_controlled
 from .scaling import Scaled
 
 
@@ -32,7 +35,17 @@ class LocalDesign:
     terminal_P: Array
     terminal_set: TerminalSet
     offset_rate: float = 0.0  # of integral action, per sample
+    observer: Observer | None = None
+    reduction: Reduction | None = None
+    origin: LocalData | None = None  # the data that `model` is derived from by those two
+
+    @property
+    def given(self) -> LocalData:
+        """The local data as the plant has it."""
+        return self.origin or self.model.data
 
     def with_data(self, data: Any) -> "LocalDesign":
         """The same numbers for other local data, or for None while they travel."""
-        return replace(self, model=replace(self.model, data=data))
+        controlled = data and as_controlled(data, self.observer, self.reduction)
+        origin = None if controlled is data else data
+        return replace(self, model=replace(self.model, data=controlled), origin=origin)

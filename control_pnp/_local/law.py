@@ -14,6 +14,7 @@ from .._base.arrays import Array
 from .._base.errors import SolverError
 from .._tube.invariant import Columns
 from .._tube.law import InvarianceLaw, PointLaw
+from .estimation import ErrorSet, Uncertainty
 from .infeasible import diagnose, why_no_steady_state
 from .ingredients import LocalDesign
 from .problem import LocalProblem, Nominal
@@ -51,6 +52,7 @@ class LocalLaw:
 
     def __init__(self, design: LocalDesign) -> None:
         self.design, self.model, self.data = design, design.model, design.model.data
+        self.given = design.given
         self._lock = threading.RLock()
         self.faces: dict[Any, Any] = {}  # the objects that present this law to users
 
@@ -91,6 +93,13 @@ class LocalLaw:
         """From ``(u, drift)``, half the gradient of ``u'Ru + z'Pz`` for ``z = drift + B u``."""
         B, P = self.model.B, self.design.P
         return np.hstack([self.design.R + B.T @ P @ B, B.T @ P])
+
+    def allows(self, error: Array) -> bool:
+        """Whether the guarantee covers a first estimate with this error in the plant's states."""
+        if (observer := self.design.observer) is None:
+            return True
+        given = Uncertainty(self.given, observer.reduction, observer.scale)
+        return ErrorSet(given, observer.gain).holds(error)
 
     def is_possible(self, received: Array) -> bool:
         """Whether predecessors' states are within their limits, as far as they act here."""

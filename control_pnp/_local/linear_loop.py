@@ -21,12 +21,14 @@ class LinearLoop(NamedTuple):
 
 def linear_loop(law: LocalLaw, rate: float) -> LinearLoop:
     """The subsystem under its decentralized law, or under the nearest linear one."""
+    tubeless = law.design.tube.is_point  # then integral action sees only errors of the model
     model, tracked = law.model, law.target.tracked if rate else []
+    rate, K = (0.0, law.design.K) if tubeless else (rate, law.invariance.gain)
     n, count = len(model.A), len(tracked)
     steady = np.pad(-law.target.reference_gain[:, :count], [(0, 0), (n, 0)])
     error = np.eye(n, n + count) - steady[:n]
-    u = steady[n:] + law.invariance.gain @ error
-    offsets = (1 - rate) * np.eye(count, n + count, n) + rate * error[tracked]
+    u = steady[n:] + K @ error
+    offsets = (1 - rate) * (not tubeless) * np.eye(count, n + count, n) + rate * error[tracked]
     return LinearLoop(np.vstack([model.A @ np.eye(n, n + count) + model.B @ u, offsets]), u)
 
 

@@ -8,9 +8,11 @@ from .._base.errors import Refusal
 from .._base.polytope import intercepts
 from .._base.riccati import powers, regulator
 from .._model.controllability import Staircase, staircase
-from .._model.sizes import cost_scale, is_definite
+from .._model.sizes import cost_scale, input_weights, is_definite
+from .._model.unseen import Reduction, reduction
 from .data import LocalData
 from .scaling import Scaled
+from .settings import Terminal
 
 _RESPONSE_STEPS = 64
 
@@ -30,15 +32,28 @@ def definite(data: LocalData, Q: Array, what: str) -> Array:
         return Q
     for mode in staircase(data.A.T, Q).fixed_modes:
         if abs(abs(mode) - 1) < tol.OPTIMALITY:
-            unweighted = [data.states.labels[i] for i in np.flatnonzero(np.diag(Q) == 0)]
+            unweighted = [
+                data.states.labels[i] for i in np.flatnonzero(np.diag(Q)[: data.own] == 0)
+            ]
             raise Refusal(
                 f"{what} does not see the mode at {mode:.4g}, which would then never settle. Put "
                 f"some weight on {', '.join(map(repr, unweighted)) or 'every state'}."
             )
-    return Q + np.diag(tol.WEIGHT_FLOOR / _cost_scale(data, Q) ** 2)
+    return Q + np.diag(tol.WEIGHT_FLOOR / state_sizes(data, Q) ** 2)
 
 
-def _cost_scale(data: LocalData, Q: Array) -> Array:
+def unseen_part(data: LocalData, sensed: Array | None = None) -> Reduction | None:
+    """Without the modes that would block a design, and that not even the `sensed` rows see."""
+    settings = data.settings
+    if is_definite(settings.Q) or isinstance(settings.terminal, Terminal):
+        return None
+    seen = settings.seen(data.states.limits.A)
+    seen = seen if sensed is None else np.vstack([seen, sensed])
+    # An unstable mode is stabilized all the same if that can be done, which takes knowing it.
+    return reduction(data.A, None if data.sensors else data.B, seen, state_sizes(data, settings.Q))
+
+
+def state_sizes(data: LocalData, Q: Array) -> Array:
     limited = intercepts(data.states.limits.A, data.states.limits.b)
     return cost_scale(data.A, data.B, Q, data.settings.R, limited)
 
@@ -52,7 +67,8 @@ def scaled(data: LocalData, Q: Array) -> tuple[Scaled, Array]:
     The Riccati solution comes along, in the new scale.
     """
     R = data.settings.R
-    rough = Scaled(data, _cost_scale(data, data.settings.Q), 1 / np.sqrt(np.diag(R)))
+    weights = input_weights(data.A, data.B, data.settings.Q, R)
+    rough = Scaled(data, state_sizes(data, data.settings.Q), 1 / np.sqrt(weights))
     lqr = regulator(rough.A, rough.B, rough.state_weight(Q), rough.input_weight(R))
     outputs = np.vstack([rough.state_rows, rough.input_rows @ lqr.K])
     usage = np.abs(outputs @ powers(lqr.closed, _RESPONSE_STEPS)).max(axis=(0, 1), initial=0.0)

@@ -18,6 +18,7 @@ from .._base.errors import Refusal, SolverError
 from .._base.polytope import axis_bounds
 from .._base.qp import QuadraticProgram
 from .._base.riccati import lyapunov, regulator, spectral_radius
+from .._model.expansion import Slot
 from .ingredients import LocalDesign
 from .prediction import predict
 from .problem import Nominal
@@ -28,7 +29,7 @@ _MOST_USAGE = 1 - tol.INPUT_BACKOFF
 
 
 class Recovery:
-    """The plan for a state that is infeasible. Only the input limits are sure to hold."""
+    """The plan for a state that is infeasible. Only the limits on inputs and rates hold."""
 
     def __init__(self, design: LocalDesign) -> None:
         self._design, self._plan, self._laws = design, _SoftPlan(design), _SimpleLaws(design)
@@ -39,7 +40,7 @@ class Recovery:
         with np.errstate(all="ignore"):  # a law that runs away just has an infinite cost
             if plan is None:
                 return laws.plan(int(np.argmin(laws.costs(error[None], steady))), error, steady)
-            plan.inputs[0] = laws.cut(plan.inputs[:1])[0]
+            plan.inputs[0] = laws.cut(plan.inputs[0], x)
             move = plan.inputs[0] - steady[n:]
             after = design.model.A @ error + design.model.B @ move
             now, later = laws.costs(np.array([error, after]), steady)
@@ -58,11 +59,12 @@ class _SoftPlan:
         model, n = design.model, len(design.P)
         self._horizon = horizon = model.data.settings.horizon
         self._prediction = predict(design, horizon)
-        of_state = np.arange(len(model.rows)) < len(model.state_rows)
+        gives = np.tile(_is_soft(design), (horizon, 1))
+        gives[0, : len(model.state_rows)] = True
         limits = self._prediction.limits(model.rows)
         self._start = limits[:, :n]
         # Each limit gives on its own at each step, so that a broken one excuses nothing else.
-        slack = -sparse.eye_array(len(limits), format="csc")[:, np.tile(of_state, horizon)]
+        slack = -sparse.eye_array(len(limits), format="csc")[:, gives.ravel()]
         weights = np.repeat([1.0, tol.PRIORITY], [limits.shape[1] - n, slack.shape[1]])
         A = np.hstack([limits[:, n:], slack.toarray()])
         self._program = QuadraticProgram(np.diag(weights), A)
@@ -95,7 +97,7 @@ class _SimpleLaws:
         gains = [design.K]
         for price in _INPUT_PRICES:
             with suppress(Refusal):
-                gains.append(regulator(A, B, Q, price * R).K)
+                gains.append(regulator(A, B, Q, price * (R + tol.OMEGA * B.T @ design.P @ B)).K)
         self._coasting = None  # bounds the cost of no input, if that returns from anywhere
         if spectral_radius(A) < 1 - tol.RANK:
             gains.append(0 * design.K)
@@ -106,12 +108,19 @@ class _SimpleLaws:
         # The square of each limit's greatest usage over the errors that cost one.
         self._usage = (outputs @ np.linalg.inv(self._costs) * outputs).sum(axis=2)
         self._box = axis_bounds(model.input_rows, np.full(len(model.input_rows), _MOST_USAGE))
+        self._rates, self._last = _rate_rows(design)
+        self._rate_box = axis_bounds(self._rates, np.full(len(self._rates), _MOST_USAGE))
 
-    def cut(self, inputs: Array) -> Array:
-        """Each input clipped to its range, and then all scaled to meet limits that tie them."""
-        inputs = np.clip(inputs, *self._box)
-        usage = (inputs @ self._design.model.input_rows.T).max(axis=-1, initial=_MOST_USAGE)
-        return inputs * (_MOST_USAGE / usage)[..., None]
+    def cut(self, inputs: Array, states: Array) -> Array:
+        """Each input clipped to its range, and then all scaled to meet limits that tie them.
+
+        The same is then done to their moves from the last inputs, which `states` remember.
+        """
+        inputs = _cut(inputs, self._design.model.input_rows, self._box)
+        if not len(self._rates):
+            return inputs
+        last = states @ self._last.T
+        return last + _cut(inputs - last, self._rates, self._rate_box)
 
     def stage(self, errors: Array, moves: Array, room: Array) -> Array:
         design, rows = self._design, self._design.model.state_rows
@@ -134,7 +143,10 @@ class _SimpleLaws:
             arrived = rest <= levels
             best = np.fmin(best, np.where(arrived, spent + rest, np.inf))
             if self._coasting is not None:
-                best = np.fmin(best, spent + _form(errors, self._coasting))
+                coasts = (-errors @ self._last.T @ self._rates.T <= _MOST_USAGE).all(axis=-1)
+                best = np.fmin(
+                    best, np.where(coasts, spent + _form(errors, self._coasting), np.inf)
+                )
             spent[arrived] = np.inf
             if not (spent < best.min(axis=1, keepdims=True)).any():
                 break
@@ -151,8 +163,38 @@ class _SimpleLaws:
 
     def _advance(self, errors: Array, gains: Array, steady: Array) -> tuple[Array, Array]:
         model, held = self._design.model, steady[errors.shape[-1] :]
-        moves = self.cut(held + (gains @ errors[..., None])[..., 0]) - held
+        wanted = held + (gains @ errors[..., None])[..., 0]
+        moves = self.cut(wanted, errors + steady[: errors.shape[-1]]) - held
         return moves, errors @ model.A.T + moves @ model.B.T
+
+
+def _cut(values: Array, rows: Array, box: tuple[Array, Array]) -> Array:
+    values = np.clip(values, *box)
+    usage = (values @ rows.T).max(axis=-1, initial=_MOST_USAGE)
+    return values * (_MOST_USAGE / usage)[..., None]
+
+
+def _remembering(design: LocalDesign, role: str) -> Array:
+    """Takes the state to each input's last value or last move, or to zero if it has none."""
+    model, data = design.model, design.model.data
+    names = [Slot(label, role).name for label in data.inputs.labels]
+    places = np.equal.outer(names, data.states.labels).reshape(model.B.T.shape)
+    return places * model.state_scale / model.input_scale[:, None]
+
+
+def _is_soft(design: LocalDesign) -> np.ndarray:
+    """For each limit, whether recovery may exceed it: all but those on inputs and their rates."""
+    moves = _remembering(design, "move").any(axis=0)
+    soft = ~design.model.state_rows[:, moves].any(axis=1)
+    return np.pad(soft, (0, len(design.model.input_rows)))
+
+
+def _rate_rows(design: LocalDesign) -> tuple[Array, Array]:
+    """The rate limits over the inputs' moves, and the map from the state to the last inputs."""
+    moves, rows = _remembering(design, "move"), design.model.state_rows
+    into = np.divide(1.0, moves, out=0 * moves, where=moves != 0).T
+    last = _remembering(design, "past1") * moves.any(axis=1, keepdims=True)
+    return rows[~_is_soft(design)[: len(rows)]] @ into, last
 
 
 def _room(design: LocalDesign, steady: Array) -> Array:
@@ -161,8 +203,7 @@ def _room(design: LocalDesign, steady: Array) -> Array:
     That is short of its limit, since a quadratic price leaves a state just beyond where it begins.
     """
     used = design.model.rows @ steady
-    of_state = np.arange(len(used)) < len(design.model.state_rows)
-    return np.where(of_state, _FREE_SHARE * (design.bounds - used), _MOST_USAGE - used)
+    return np.where(_is_soft(design), _FREE_SHARE * (design.bounds - used), _MOST_USAGE - used)
 
 
 def _form(vectors: Array, weight: Array) -> Array:

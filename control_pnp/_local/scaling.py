@@ -60,7 +60,7 @@ class Scaled:
     def input_weight(self, R: Array) -> Array:
         return R * np.outer(self.input_scale, self.input_scale)
 
-    def limit(self, row: int) -> tuple[str, float]:
+    def limit(self, row: int | np.integer) -> tuple[str, float]:
         """A row of `rows` as text, and the room that it leaves in the units of that text."""
         group, count = self.data.states, len(self.state_rows)
         if row >= count:

@@ -60,7 +60,8 @@ def maximal_set(closed: Array, K: Array, rows: Array, bounds: Array, *, moves: b
     limits = np.append(bounds, np.ones(2 * len(one_sided)))
     program = error_program(_seen_over_time(errors, closed), rows, bounds, moves, tol.RANK)
     width = n + rows.shape[1] * moves
-    fresh, found, found_limits = np.hstack([errors, steady]), [], []
+    fresh, found_limits = np.hstack([errors, steady]), []
+    found: list[Array] = []
     while len(found) < tol.MOST_TERMINAL_STEPS:
         # Testing ever more rarely costs a slow loop an eighth more rows, and saves most tests.
         stride = 1 + len(found) // 8
@@ -126,6 +127,8 @@ def _checked_region(
             "region out, and the largest one is computed around each steady state."
         )
     region = shifted(region, -model.data.states.operating)
+    if (region.b <= 0).any():
+        raise Refusal("the terminal region does not hold the target strictly inside. Widen it.")
     rows = region.A * model.state_scale / region.b[:, None]
     unit = Polytope(rows, np.ones(len(rows)))
     if (supports(unit, rows @ closed) > 1 + tol.RESIDUAL).any():

@@ -22,6 +22,7 @@ class Disturbance(NamedTuple):
     operating: Array
     limits: Polytope
     effects: dict[str, Array]  # its columns of E, for each subsystem that it acts on
+    delays: dict[str, float]
 
 
 def listed_by(owner: Subsystem, others: Iterable[Subsystem]) -> list[Disturbance]:
@@ -36,6 +37,11 @@ def listed_by(owner: Subsystem, others: Iterable[Subsystem]) -> list[Disturbance
             owner.operating_point[DISTURBANCES][columns],
             limits,
             {name: E[:, columns] for name, E in matrices.items() if E[:, columns].any()},
+            {
+                s: owner.delays[s]
+                for s in map(owner.disturbance_labels.__getitem__, columns)
+                if s in owner.delays
+            },
         )
         for columns, limits in factors(owner.disturbance_limits)
     ]
@@ -58,6 +64,7 @@ def is_alike(first: Disturbance, second: Disturbance) -> bool:
         first.labels == second.labels
         and np.array_equal(first.operating, second.operating)
         and first.limits == second.limits
+        and first.delays == second.delays
     )
 
 
@@ -69,6 +76,7 @@ def undisturbed(part: Subsystem) -> Subsystem:
         disturbance_labels=(),
         disturbance_limits=everything(0),
         disturbance_couplings={},
+        delays={label: part.delays[label] for label in part.input_labels if label in part.delays},
         operating_point=(*part.operating_point[:DISTURBANCES], frozen([])),
     )
 
@@ -88,6 +96,7 @@ def hand_over(
         part,
         E=frozen(np.pad(part.E, [(0, 0), (0, count)])),
         disturbance_labels=part.disturbance_labels + disturbance.labels,
+        delays=part.delays | disturbance.delays,
         disturbance_limits=Polytope(linalg.block_diag(old.A, new.A), np.append(old.b, new.b)),
         operating_point=(*part.operating_point[:DISTURBANCES], frozen(operating)),
     )

@@ -13,7 +13,7 @@ import numpy as np
 from .assembly import matrices
 from .disturbances import felt_by, listed_by
 from .network import Network
-from .subsystem import DISTURBANCES, INPUTS, STATES, labels
+from .subsystem import DISTURBANCES, INPUTS, OUTPUTS, STATES, labels
 
 Pairs = Iterator[tuple[str, str]]  # a label in the new plant, and the signal's label in the old
 
@@ -26,7 +26,8 @@ def is_generic(label: str) -> bool:
 def same_signals(old: Network, new: Network) -> dict[str, str]:
     """For each signal of `new` that `old` has too, its label there."""
     if old is new or _is_split_anew(old, new):
-        return {label: label for label in new.owners}
+        known = (label for label in new.outputs.labels if label in old.outputs.position)
+        return {label: label for label in (*new.owners, *known)}
     found: dict[str, str] = {}
     taken: set[str] = set()
     for pairs in (_by_place(old, new), _disturbances(old, new), _by_label(old, new)):
@@ -52,7 +53,7 @@ def common_labels(networks: Sequence[Network]) -> list[dict[str, str]]:
             for now, before in same_signals(networks[earlier], network).items():
                 if every[earlier][before] not in used:
                     names.setdefault(now, every[earlier][before])
-        for label, owner in network.owners.items():
+        for label, owner in (network.owners | network.outputs.owners).items():
             shown = label
             while label not in names and shown in taken:
                 shown = f"{owner}_{shown}"
@@ -76,7 +77,7 @@ def _is_split_anew(old: Network, new: Network) -> bool:
 
 def _by_place(old: Network, new: Network) -> Pairs:
     for name in (name for name in new.parts if name in old.parts):
-        for kind in (STATES, INPUTS):
+        for kind in (STATES, INPUTS, OUTPUTS):
             before, now = labels(old[name], kind), labels(new[name], kind)
             shared = min(len(before), len(now))
             if set(before) == set(now) or before[:shared] == now[:shared]:
@@ -116,7 +117,7 @@ def _felt(network: Network, name: str) -> dict[str, np.ndarray]:
 
 
 def _by_label(old: Network, new: Network) -> Pairs:
-    for before, now in zip(old.signals, new.signals, strict=True):
+    for before, now in zip((*old.signals, old.outputs), (*new.signals, new.outputs), strict=True):
         yield from ((s, s) for s in now.labels if s in before.position and not is_generic(s))
 
 

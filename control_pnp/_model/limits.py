@@ -1,5 +1,6 @@
 """Reading limits from the forms that users give them in."""
 
+import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,7 +11,8 @@ from .._base import tolerances as tol
 from .._base.arrays import Array, as_array, as_vector, in_order, listed
 from .._base.errors import ModelError
 from .._base.labelled import by_label
-from .._base.polytope import Polytope, describe, everything
+from .._base.names import spelt_out
+from .._base.polytope import Polytope, describe, everything, supports
 
 _FORMS = "Give (lower, upper), a pnp.Polytope, a linear constraint, or a list of these."
 
@@ -24,6 +26,34 @@ class Rule(NamedTuple):
     stacked: bool = False  # from `control.optimal`, which writes over states and inputs together
 
 
+def stacked_matrix(rule: Rule, states: int, inputs: Sequence[int], what: str) -> Any:
+    """The matrix of a rule over this many states and one of these numbers of inputs, or None.
+
+    `control.optimal` gives a constraint on outputs as a function, which is probed for its matrix.
+    """
+    if not callable(rule.A):
+        size = width(rule, what)
+        return rule.A if rule.A is not None and size in [states + m for m in inputs] else None
+    for count in inputs:
+
+        def value(point: Array) -> Array:
+            return np.ravel(rule.A(point[:states], point[states:])).astype(float)
+
+        trial = np.random.default_rng(0).uniform(-3, 3, (2, states + count))
+        try:
+            A = np.column_stack([value(axis) for axis in np.eye(states + count)])
+            errors = np.array([np.abs(value(point) - A @ point) for point in trial])
+        except (ValueError, IndexError):
+            continue
+        if not (errors <= tol.SOLVER * np.abs(A).sum(axis=1)).all():
+            raise ModelError(
+                f"{what}: the constraint is nonlinear. Limit the linearized output with "
+                "constrain(outputs={label: (lower, upper)})."
+            )
+        return A
+    return None
+
+
 def constraints(value: Any, what: str) -> list[Rule]:
     if isinstance(value, Rule):
         return [value]
@@ -34,14 +64,13 @@ def constraints(value: Any, what: str) -> list[Rule]:
     if isinstance(value, optimize.Bounds):
         return [Rule(None, np.squeeze(value.lb), np.squeeze(value.ub))]
     if isinstance(value, optimize.NonlinearConstraint):
-        value = (optimize.NonlinearConstraint,)
+        raise ModelError(f"{what}: nonlinear constraints are not supported. {_FORMS}")
     if isinstance(value, np.ndarray) and value.ndim and len(value) == 2:
         value = tuple(value)
     if not isinstance(value, tuple | list):
         raise ModelError(f"{what}: {value!r:.60} is not a set. {_FORMS}")
-    if len(value) and value[0] is optimize.NonlinearConstraint:
-        raise ModelError(f"{what}: nonlinear and output constraints are not supported. {_FORMS}")
-    if len(value) == 4 and value[0] is optimize.LinearConstraint:
+    tags = optimize.LinearConstraint, optimize.NonlinearConstraint
+    if len(value) == 4 and any(value[0] is tag for tag in tags):
         return [Rule(value[1], value[2], value[3], stacked=True)]
     # A list of tuples is a list of sets; any other pair is (lower, upper).
     nested = isinstance(value, list) and all(isinstance(item, tuple) for item in value)
@@ -68,6 +97,8 @@ def _is_range(value: tuple[Any, ...]) -> bool:
 def width(rule: Rule, what: str) -> int | None:
     """How many signals a rule is written for; None if it fits any number."""
     A, lower, upper, _ = rule
+    if callable(A):
+        return None
     if A is not None:
         return A.shape[1] if sparse.issparse(A) else np.atleast_2d(as_array(A, what)).shape[1]
     sizes = [_size(side, what) for side in (lower, upper) if np.iterable(side)]
@@ -102,44 +133,82 @@ def ranges(rule: Rule, labels: Sequence[str], what: str) -> tuple[Array, Array]:
     return lower, upper
 
 
-def own_columns(A: Any, columns: Sequence[int], what: str) -> Any:
-    """The given columns of a constraint over states and inputs together."""
-    own = A[:, list(columns)]
-    if (own != 0).sum() != (A != 0).sum():
-        raise ModelError(
-            f"{what}: the constraint also involves other kinds of signal. Give state limits as "
-            "states= and input limits as inputs=; one row cannot mix the two."
-        )
-    return own
-
-
 def as_limits(
-    value: Any, labels: Sequence[str], centre: Array, what: str, stack: Sequence[int], kind: int
-) -> Polytope:
-    """One subsystem's limits on the signals `labels`, which must hold `centre`.
+    value: Any, groups: Sequence[Sequence[str]], kind: int, what: str
+) -> tuple[Polytope, Polytope]:
+    """One subsystem's limits on the signals ``groups[kind]``, and those over several groups.
 
-    `stack` is the number of its states, inputs and disturbances, and `kind` says which of the
-    three these are: `control.optimal` writes constraints over them stacked.
+    The first three `groups` are the labels of its states, inputs and disturbances, and the second
+    polytope is over all of those.
     """
-    if value is None or not labels:
-        return everything(len(labels))
-    given = as_polytope(value, labels, what, stack, kind)
-    return _around(given.A, given.b, centre, labels, what, strictly=kind < 2)
+    labels, stack = groups[kind], [label for group in groups[:3] for label in group]
+    if value is None:
+        return everything(len(labels)), everything(len(stack))
+    own, together = [], []
+    for rule in _rules(value, labels, what):
+        A = None
+        if len(groups) > 1 and (rule.stacked or width(rule, what) != len(labels)):
+            counts = [len(groups[1]), len(stack) - len(groups[0])]
+            A = stacked_matrix(rule, len(groups[0]), counts, what)
+        if A is not None:
+            A = np.atleast_2d(as_array(A, what))
+            together.append(rule._replace(A=np.pad(A, [(0, 0), (0, len(stack) - A.shape[1])])))
+        elif labels:
+            own.append(rule)
+    return tidy(as_polytope(own, labels, what), what), tidy(
+        as_polytope(together, stack, what), what
+    )
 
 
-def as_polytope(
-    value: Any, labels: Sequence[str], what: str, stack: Sequence[int] = (), kind: int = 0
-) -> Polytope:
+def as_rate_limits(value: Any, labels: Sequence[str], what: str) -> Polytope:
+    limits = as_limits(value, [labels], 0, what)[0]
+    for i in np.flatnonzero(limits.b <= 0):
+        raise ModelError(
+            f"{what}: the limit {describe(limits.A[i], limits.b[i], labels)} leaves no room to "
+            "move that way. Give a negative lower and a positive upper rate."
+        )
+    return limits
+
+
+def as_error_bound(value: Any, labels: Sequence[str], what: str) -> Polytope:
+    """A bounded set around zero. A number stands for plus or minus that, and no mention for zero."""
+    if isinstance(value := by_label(value, labels), Mapping):
+        value = {label: symmetric(own) for label, own in value.items()}
+    given = as_limits(symmetric(value), [labels], 0, what)[0]
+    exact = np.eye(len(labels))[~given.A.any(axis=0)]
+    bound = Polytope(np.vstack([given.A, exact, -exact]), np.pad(given.b, (0, 2 * len(exact))))
+    axes = np.eye(len(labels))
+    if (bound.b < 0).any() or (
+        len(axes) and np.isinf(supports(bound, np.vstack([axes, -axes]))).any()
+    ):
+        raise ModelError(
+            f"{what} must hold zero, and be limited on both sides. Give (-most, most)."
+        )
+    return bound
+
+
+def symmetric(value: Any) -> Any:
+    """A number as the range from minus to plus that; anything else as it is."""
+    return (-value, value) if isinstance(value, numbers.Real) else value
+
+
+def _rules(value: Any, labels: Sequence[str], what: str) -> list[Rule]:
+    if isinstance(value := by_label(value, labels), Mapping):  # a range for each label
+        value = {label: own for key, own in value.items() for label in spelt_out([key], labels)}
+        value = _sides(in_order(dict.fromkeys(labels) | value, what, labels), labels, what)
+    return constraints(value, what)
+
+
+def as_polytope(value: Any, labels: Sequence[str], what: str) -> Polytope:
     size = len(labels)
     rows, bounds = [np.zeros((0, size))], [np.zeros(0)]
-    if isinstance(value := by_label(value, labels), Mapping):  # a range for each label
-        pairs = in_order(dict.fromkeys(labels) | dict(value), what, labels)
-        value = _sides(pairs, labels, what)
-    for rule in constraints(value, what):
+    for rule in _rules(value, labels, what):
+        if callable(rule.A):
+            raise ModelError(
+                f"{what}: the constraint was made for a system of another size. Make it from the "
+                "plant's system, or from this subsystem's."
+            )
         A = np.eye(size) if rule.A is None else np.atleast_2d(as_array(rule.A, what))
-        start = sum(stack[:kind])
-        if rule.stacked and A.shape[1] in np.cumsum(stack)[max(kind, 1) :]:
-            A = own_columns(A, range(start, start + size), what)
         if A.shape[1] != size:
             raise ModelError(
                 f"{what}: the constraint has {A.shape[1]} columns. Give {size}, for "
@@ -155,27 +224,20 @@ def as_polytope(
 def _sides(pairs: Sequence[Any], labels: Sequence[str], what: str) -> Rule:
     pairs = [(None, None) if pair is None else pair for pair in pairs]
     for label, pair in zip(labels, pairs, strict=True):
-        if not (np.iterable(pair) and len(pair) == 2):
+        if np.shape(np.array(pair, dtype=object))[:1] != (2,):
             raise ModelError(f"{what}: {label!r} has {pair!r:.60}. Give (lower, upper).")
-    return Rule(None, *zip(*pairs, strict=True))
+    return Rule(None, [pair[0] for pair in pairs], [pair[1] for pair in pairs])
 
 
-def _around(
-    A: Array, b: Array, centre: Array, labels: Sequence[str], what: str, strictly: bool
-) -> Polytope:
-    """The set without empty and repeated rows, checked to hold `centre`."""
+def tidy(given: Polytope, what: str) -> Polytope:
+    """The set without empty and repeated rows."""
+    A, b = given.A, given.b
+    if not len(b):
+        return given
     empty = ~A.any(axis=1)
-    if (b[empty] < 0).any():
+    if (b[empty] < 0).any() or np.isneginf(b).any():
         raise ModelError(f"{what}: a row of zeros has a bound that zero breaks. Remove that row.")
     A, b = A[~empty & (b < np.inf)], b[~empty & (b < np.inf)]
-    room = b - A @ centre
-    for i in np.flatnonzero(room <= 0 if strictly else room < 0).tolist():
-        point = "operating point" if centre.any() else "origin"
-        raise ModelError(
-            f"{what}: the {point} is not {'strictly ' * strictly}inside the limit "
-            f"{describe(A[i], b[i], labels)}. Widen the limit, or pass an operating_point= "
-            "that lies inside it."
-        )
     size = np.abs(A).max(axis=1, initial=0.0)
     tightest: dict[bytes, int] = {}
     for i, direction in enumerate(A / size[:, None]):
@@ -185,4 +247,4 @@ def _around(
         if b[i] / size[i] < b[j] / size[j]:
             tightest[key] = i
     keep = list(tightest.values())
-    return Polytope(A[keep].reshape(len(keep), len(labels)), b[keep])
+    return Polytope(A[keep].reshape(len(keep), A.shape[1]), b[keep])

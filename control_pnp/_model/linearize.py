@@ -79,6 +79,26 @@ def linear_model(
     return J[:, :n], J[:, n:]
 
 
+def output_model(sys: Any, x: Array, u: Array, params: Mapping[str, Any]) -> tuple[Array, Array]:
+    """The outputs at ``(x, u)``, and ``[C, D]``, with NaN where they have no derivative."""
+    n, point = len(x), np.concatenate([x, u])
+    if isinstance(sys, ct.StateSpace):
+        matrix = np.hstack([sys.C, sys.D])
+        return matrix @ point, matrix
+
+    def outputs(point: Array) -> Array:
+        return np.array(sys.output(0, point[:n], point[n:], params or None), float).ravel()
+
+    if not sys.noutputs:
+        return np.zeros(0), np.zeros((0, len(point)))
+    if is_linear(sys):
+        return outputs(point), np.column_stack([outputs(axis) for axis in np.eye(len(point))])
+    with np.errstate(all="ignore"):
+        centre = outputs(point)
+        columns = [_derivative(outputs, point, centre, j) for j in range(len(point))]
+    return centre, np.column_stack(columns)
+
+
 def _check_equilibrium(sys: Any, point: Array, value: Array, J: Array) -> None:
     stay = np.eye(*J.shape) * bool(sys.dt)  # in discrete time, only the change counts
     residual = value - stay @ point

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -22,14 +23,20 @@ from .subsystem import (
     LABELS,
     LIMITS,
     MATRICES,
+    OUTPUTS,
     STATES,
     Subsystem,
     is_measured,
     labels,
+    operating,
     predecessors,
+    readings,
+    renamed,
     replaced,
     sampled,
 )
+
+_SETTINGS = ("delays", "input_rates", "sensor_labels", "noise", "initial_error", "_mixed")
 
 
 class Nonlinear:
@@ -61,6 +68,10 @@ class Network:
     successors: dict[str, tuple[str, ...]] = field(default_factory=dict)
     owners: dict[str, str] = field(default_factory=dict)  # by label, in the network's order
     nonlinear: Nonlinear | None = None
+    output_order: tuple[str, ...] = ()  # of those that were there first; the others follow
+    sensor_order: tuple[str, ...] = ()  # likewise
+    # By label, where a signal is held if its operating value is no admissible steady state.
+    held: dict[str, float] = field(default_factory=dict)
 
     def __getitem__(self, name: Any) -> Subsystem:
         return self.parts[self.known(name)]
@@ -85,9 +96,48 @@ class Network:
     def signals(self) -> tuple[Signals, ...]:
         """The states, the inputs and the disturbances."""
         return tuple(
-            self.select({n: (labels(p, k), p.operating_point[k]) for n, p in self.parts.items()})
+            Signals(
+                list(self.owners),
+                {n: (labels(p, k), p.operating_point[k]) for n, p in self.parts.items()},
+            )
             for k in (STATES, INPUTS, DISTURBANCES)
         )
+
+    @cached_property
+    def outputs(self) -> Signals:
+        groups = {n: (p.output_labels, operating(p, OUTPUTS)) for n, p in self.parts.items()}
+        return Signals.in_sequence(groups, self.output_order)
+
+    @cached_property
+    def readings(self) -> Signals:
+        """What controllers read: the sensors, and the states of subsystems without any."""
+        if not self.has_sensors:
+            return self.signals[STATES]
+        values = {name: readings(part) for name, part in self.parts.items()}
+        groups = {name: (own, self.operating(own)) for name, own in values.items()}
+        return Signals.in_sequence(groups, self.sensor_order)
+
+    @cached_property
+    def has_sensors(self) -> bool:
+        return any(part.sensor_labels is not None for part in self.parts.values())
+
+    @cached_property
+    def has_delays(self) -> bool:
+        return any(part.delays or part._wiring.late for part in self.parts.values())
+
+    def locate(self, label: str) -> tuple[Subsystem, int, int]:
+        """A signal's subsystem, its kind, and its place there."""
+        part = self.parts[self.owners.get(label) or self.outputs.owners[label]]
+        kind = next(kind for kind in range(len(LABELS)) if label in labels(part, kind))
+        return part, kind, labels(part, kind).index(label)
+
+    def operating(self, some: Iterable[str]) -> Array:
+        """The operating values of signals of any kind."""
+        return np.array([operating(part, kind)[i] for part, kind, i in map(self.locate, some)])
+
+    def centre(self, some: Sequence[str]) -> Array:
+        """Their values in the steady state that controllers are designed around."""
+        return np.array(list(map(self.held.get, some, self.operating(some))), float)
 
     @cached_property
     def measured(self) -> Signals:
@@ -97,7 +147,7 @@ class Network:
             chosen = np.flatnonzero(is_measured(part))
             names = [part.disturbance_labels[i] for i in chosen]
             groups[name] = names, part.operating_point[DISTURBANCES][chosen]
-        return self.select(groups)
+        return Signals(list(self.owners), groups)
 
     @cached_property
     def plant_inputs(self) -> list[str]:
@@ -112,7 +162,7 @@ class Network:
         return [place[label] for label in self.plant_inputs]
 
     def select(self, groups: Mapping[str, Any]) -> Signals:
-        return Signals(list(self.owners), groups)
+        return Signals([*self.owners, *self.outputs.labels], groups)
 
     def sampled(self, dt: float) -> Network:
         if self.given_dt == 0:
@@ -126,23 +176,31 @@ class Network:
         return self
 
     def with_attributes(self, changes: Mapping[str, Mapping[str, Any]]) -> Network:
-        """The network with other limits or labels, which no matrix depends on."""
+        """The network with other limits or sensors, which no matrix depends on."""
         given, linked, parts = (
             {name: replaced(part, **changes.get(name, {})) for name, part in table.items()}
             for table in (self.given, self.linked, self.parts)
         )
-        return replace(self, given=given, linked=linked, parts=parts)
+        return replace(self, given=given, linked=linked, parts=parts, held={})
 
     def renamed(self, names: Mapping[str, str]) -> Network:
         """The network with the labels in `names` replaced."""
         if not names:
             return self
-        changes = {
-            name: {key: tuple(names.get(s, s) for s in getattr(part, key)) for key in LABELS}
-            for name, part in self.parts.items()
-        }
-        owners = {names.get(label, label): owner for label, owner in self.owners.items()}
-        return replace(self.with_attributes(changes), owners=owners)
+        given, linked, parts = (
+            {name: renamed(part, names) for name, part in table.items()}
+            for table in (self.given, self.linked, self.parts)
+        )
+        return replace(
+            self,
+            given=given,
+            linked=linked,
+            parts=parts,
+            owners={names.get(label, label): owner for label, owner in self.owners.items()},
+            output_order=tuple(names.get(label, label) for label in self.output_order),
+            sensor_order=tuple(names.get(label, label) for label in self.sensor_order),
+            held={names.get(label, label): value for label, value in self.held.items()},
+        )
 
     def plugged(
         self, new: Sequence[Subsystem], links: Sequence[Link], onto: Sequence[Subsystem] = ()
@@ -155,6 +213,8 @@ class Network:
         for part in new:
             _admit(part, given, owners)
         given.update({part.name: part for part in onto})
+        if new:
+            onto = [*onto, *_with_distinct_outputs(given, owners)]
         for link in links:
             if not isinstance(link, Link):
                 raise ModelError(f"links must be a list of pnp.Link, not of {link!r:.60}.")
@@ -191,13 +251,18 @@ class Network:
             given[other] = replaced(given[other], **kept)
         touched = [name, *successors, *others]
         for disturbance in disturbances:
-            heir = next((other for other in disturbance.effects if other != name), None)
+            readers = (
+                n for n, p in given.items() if p._wiring.reads.keys() & {*disturbance.labels}
+            )
+            heir = next(
+                chain((other for other in disturbance.effects if other != name), readers), None
+            )
             if heir is None:
                 for label in disturbance.labels:
                     del owners[label]
             else:
                 feeling = [j for j in self.successors.get(heir, ()) if j != name]
-                touched += [j for j in feeling if heir in given[j].disturbance_couplings]
+                touched += [heir, *(j for j in feeling if heir in given[j].disturbance_couplings)]
                 hand_over(given, disturbance, heir, dict.fromkeys([*feeling, *successors]))
                 owners |= dict.fromkeys(disturbance.labels, heir)
         return self._edited(given, ends, owners, touched)
@@ -240,8 +305,20 @@ class Network:
                 successors[other] = (*successors.get(other, ()), name)
         dt = next(iter(parts.values())).dt
         nonlinear = self.nonlinear and Nonlinear()
-        network = Network(dt, given, links, linked, parts, successors, owners, nonlinear)
-        return network, [name for name in names if name in given]
+        orders = self.output_order, self.sensor_order
+        held = {label: value for label, value in self.held.items() if label in owners}
+        network = Network(
+            dt, given, links, linked, parts, successors, owners, nonlinear, *orders, held
+        )
+        # An output may read a signal that came or went, and be the only thing that does.
+        changed = {name for name in names if (name in given) != (name in self.given)}
+        names += [
+            name
+            for name, part in given.items()
+            if part._wiring.reads
+            and any(owners.get(s, self.owners.get(s)) in changed for s in part._wiring.reads)
+        ]
+        return network, [name for name in dict.fromkeys(names) if name in given]
 
 
 def build(
@@ -279,6 +356,27 @@ def _admit(part: Subsystem, given: dict[str, Subsystem], owners: dict[str, str])
         owners[label] = part.name
 
 
+def _with_distinct_outputs(
+    given: dict[str, Subsystem], owners: Mapping[str, str]
+) -> list[Subsystem]:
+    """Those in `given` that had to change: an output whose label is taken gets a name in front."""
+    taken: set[str] = set()
+    changed = []
+    for name, part in given.items():
+        names = {}
+        for label in part.output_labels:
+            shown = label
+            while shown in taken or shown in owners:
+                shown = names[label] = f"{name}_{shown}"
+            taken.add(shown)
+        if names:
+            sensors = part.sensor_labels and tuple(names.get(s, s) for s in part.sensor_labels)
+            outputs = tuple(names.get(label, label) for label in part.output_labels)
+            given[name] = replaced(part, output_labels=outputs, sensor_labels=sensors)
+            changed.append(given[name])
+    return changed
+
+
 def _check_couplings(part: Subsystem, given: Mapping[str, Subsystem]) -> None:
     for kind, attribute in enumerate(COUPLINGS):
         for other, matrix in getattr(part, attribute).items():
@@ -308,10 +406,17 @@ def is_faithful(network: Network, name: str) -> bool:
         pairs += [(ours[other], theirs[other]) for other in ours]
     return (
         part.dt == fresh.dt == network.dt
-        and all(getattr(part, key) == getattr(fresh, key) for key in (*LABELS, *LIMITS))
+        and all(getattr(part, key) == getattr(fresh, key) for key in (*LABELS, *LIMITS, *_SETTINGS))
+        and all(map(np.array_equal, _output_numbers(part), _output_numbers(fresh)))
         and all(map(np.array_equal, part.operating_point, fresh.operating_point))
         and all(map(_is_rounded, *zip(*pairs, strict=True)))
     )
+
+
+def _output_numbers(part: Subsystem) -> list[Array]:
+    wiring = part._wiring
+    late = [np.hstack([path.delay, path.on_states, path.on_outputs]) for path in wiring.late]
+    return [part.C, part.D, np.array(list(wiring.reads.values())), np.array(late)]
 
 
 def _is_rounded(stored: Array, fresh: Array) -> bool:

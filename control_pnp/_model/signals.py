@@ -1,5 +1,6 @@
 """Network vectors: their order, and reading them from users."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 from .._base.arrays import Array, Indices, as_array, as_vector, listed
 from .._base.errors import ModelError
 from .._base.labelled import by_label
+from .._base.names import matching
 
 
 class Signals:
@@ -27,9 +29,12 @@ class Signals:
             self.operating[self.of[name]] = values
 
     @classmethod
-    def in_sequence(cls, groups: Mapping[str, tuple[Sequence[str], Array]]) -> "Signals":
-        """The groups one after another."""
-        return cls(list(dict.fromkeys(s for labels, _ in groups.values() for s in labels)), groups)
+    def in_sequence(
+        cls, groups: Mapping[str, tuple[Sequence[str], Array]], first: Sequence[str] = ()
+    ) -> "Signals":
+        """The groups one after another, but with the labels in `first` ahead, in that order."""
+        every = (label for labels, _ in groups.values() for label in labels)
+        return cls(list(dict.fromkeys([*first, *every])), groups)
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -43,7 +48,28 @@ class Signals:
 
     def __contains__(self, key: object) -> bool:
         """Whether `key` is a label here, or a subsystem's name."""
-        return key in self.position or key in self.of
+        return key in self.of or bool(matching(key, self.position))
+
+    def chosen(self, labels: Sequence[str]) -> "Signals":
+        """Some of the signals, in the order of `labels`."""
+        wanted = set(labels)
+        kept = {
+            name: [i for i in at if self.labels[i] in wanted]
+            for name, at in self.of.items()
+            if wanted
+        }
+        return Signals(
+            labels,
+            {n: ([self.labels[i] for i in at], self.operating[at]) for n, at in kept.items()},
+        )
+
+    def moved(self, values: Mapping[str, float]) -> "Signals":
+        """The same signals, with these in place of their operating values."""
+        if not values:
+            return self
+        result = copy.copy(self)
+        result.operating = np.array(list(map(values.get, self.labels, self.operating)), float)
+        return result
 
     def renamed(self, names: Mapping[str, str]) -> "Signals":
         """The same signals in the same order, with the labels in `names` replaced."""
@@ -57,8 +83,8 @@ class Signals:
         """Where a subsystem's signals, or one labelled signal, sit."""
         if len(self.of.get(str(key), ())):
             return self.of[str(key)]
-        if key in self.position:
-            return self.find([key])
+        if found := matching(key, self.position):
+            return self.find(found)
         raise ModelError(
             f"{what} has the key {key!r}. Use the labels {listed(self.labels)}, or the names of "
             "the subsystems that own them."

@@ -2,31 +2,69 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from .._base.arrays import Array, as_list, as_matrix, as_positive, as_vector, frozen, listed
+from .._base import tolerances as tol
+from .._base.arrays import (
+    Array,
+    as_array,
+    as_list,
+    as_matrix,
+    as_positive,
+    as_vector,
+    frozen,
+    listed,
+)
 from .._base.errors import ModelError
 from .._base.labelled import by_label, is_series
+from .._base.names import matching, spelt_out
+from .._base.polytope import Polytope, everything
 from .controllability import staircase
-from .limits import as_limits
+from .limits import as_error_bound, as_limits, as_rate_limits
 
-# The three kinds of signal, and the attributes that describe each.
-STATES, INPUTS, DISTURBANCES = range(3)
-KINDS = ("states", "inputs", "disturbances")
-LABELS = ("state_labels", "input_labels", "disturbance_labels")
-LIMITS = ("state_limits", "input_limits", "disturbance_limits")
+# The kinds of signal, and the attributes that describe each. The first three drive the state.
+STATES, INPUTS, DISTURBANCES, OUTPUTS = range(4)
+KINDS = ("states", "inputs", "disturbances", "outputs")
+LABELS = ("state_labels", "input_labels", "disturbance_labels", "output_labels")
+LIMITS = ("state_limits", "input_limits", "disturbance_limits", "output_limits")
 MATRICES = ("A", "B", "E")
 COUPLINGS = ("couplings", "input_couplings", "disturbance_couplings")
+
+
+class Path(NamedTuple):
+    """One way in which an input or a disturbance acts on a subsystem, after a dead time."""
+
+    label: str
+    delay: float
+    on_states: Array  # in the time base that the subsystem was given in
+    on_outputs: Array
+
+
+class Wiring(NamedTuple):
+    """What a subsystem has from the system that it was split from, beyond its matrices."""
+
+    output_operating: Array
+    reads: dict[str, Array]  # by label: the effect on the outputs of all but own states and inputs
+    late: tuple[Path, ...] = ()  # the parts of those effects that have a dead time of their own
+    is_realization: bool = False  # of a transfer function, so that its states mean nothing
+
+
+class Mixed(NamedTuple):
+    """Limits that tie a subsystem's inputs to its states or to disturbances."""
+
+    labels: tuple[str, ...]
+    limits: Polytope
 
 
 class Subsystem:
     """A linear subsystem, with its limits and what its predecessors do to it.
 
     With ``x``, ``u`` and ``d`` measured from the operating point, the derivative or the next
-    value of the state is ``A x + B u + E d + sum_j (A_ij x_j + B_ij u_j + E_ij d_j)``.
+    value of the state is ``A x + B u + E d + sum_j (A_ij x_j + B_ij u_j + E_ij d_j)``, and the
+    outputs are ``C x + D u``.
 
     Parameters
     ----------
@@ -42,11 +80,18 @@ class Subsystem:
         The matrix of its disturbances.
     input_couplings, disturbance_couplings : dict, optional
         ``B_ij`` and ``E_ij`` by predecessor name.
-    states, inputs, disturbances : list of str, optional
+    C, D : array_like, optional
+        The matrices of its outputs. `D` may have columns for the disturbances after the inputs'.
+    delays : dict, optional
+        Dead times by the label of an input or a disturbance, in the plant's time unit. They hold
+        for that signal's effect on other subsystems too.
+    states, inputs, disturbances, outputs : list of str, optional
         Signal labels, unique in the network. By default ``name_x0``, ``name_u0``, ``name_d0``
         and so on.
-    state_limits, input_limits, disturbance_limits : set, optional
+    state_limits, input_limits, disturbance_limits, output_limits, input_rates : set, optional
         In any form that `PnPDecomposition.constrain` takes, in absolute units.
+    sensors, noise, initial_error : optional
+        As for `PnPDecomposition.measure`. Without `sensors`, its controller reads the states.
     operating_point : tuple, optional
         ``(x, u)`` or ``(x, u, d)``. Zero by default.
     dt : float, optional
@@ -54,12 +99,16 @@ class Subsystem:
 
     Attributes
     ----------
-    name, A, B, E, couplings, input_couplings, disturbance_couplings, dt
+    name, A, B, C, D, E, couplings, input_couplings, disturbance_couplings, delays, dt
         As given, with read-only arrays and without couplings that are zero.
-    state_labels, input_labels, disturbance_labels : tuple of str
+    state_labels, input_labels, disturbance_labels, output_labels : tuple of str
         The signal labels.
-    state_limits, input_limits, disturbance_limits : Polytope
+    state_limits, input_limits, disturbance_limits, output_limits, input_rates : Polytope
         The limits; a polytope without rows where there are none.
+    sensor_labels : tuple of str or None
+        What its controller reads in place of the states.
+    noise, initial_error : Polytope or None
+        The bounds on the errors of those sensors, and of the first estimate.
     operating_point : tuple of ndarray
         ``(x, u, d)``.
 
@@ -88,6 +137,15 @@ class Subsystem:
         disturbance_limits: Any = None,
         operating_point: Sequence[Any] | None = None,
         dt: float = 0,
+        C: Any = None,
+        D: Any = None,
+        outputs: Sequence[str] | None = None,
+        delays: Mapping[str, float] | None = None,
+        output_limits: Any = None,
+        input_rates: Any = None,
+        sensors: Sequence[str] | None = None,
+        noise: Any = None,
+        initial_error: Any = None,
     ) -> None:
         if not isinstance(name, str | int | np.integer) or name == "":
             raise ModelError(f"A subsystem's name must be a string, not {name!r:.60}.")
@@ -108,10 +166,24 @@ class Subsystem:
         self.input_labels = self._read_labels(inputs, INPUTS)
         self.disturbance_labels = self._read_labels(disturbances, DISTURBANCES)
         self.operating_point = self._read_point(operating_point)
-        self.state_limits = read_limits(self, state_limits, STATES)
-        self.input_limits = read_limits(self, input_limits, INPUTS)
-        self.disturbance_limits = read_limits(self, disturbance_limits, DISTURBANCES)
         self.dt = as_time_base(dt, who)
+        self.C = as_matrix(np.zeros((0, n)) if C is None else C, f"{who}: C", None, n)
+        self.output_labels = self._read_labels(outputs, OUTPUTS)
+        self.D, self._wiring = self._read_feedthrough(D)
+        self.delays = read_delays(delays, self.input_labels + self.disturbance_labels, self.dt, who)
+        self.state_limits, self.input_limits = everything(n), everything(self.B.shape[1])
+        self.disturbance_limits = everything(self.E.shape[1])
+        self.output_limits, self._mixed = everything(len(self.C)), Mixed((), everything(0))
+        self.input_rates = as_rate_limits(input_rates, self.input_labels, f"{who}: input_rates")
+        self.sensor_labels: tuple[str, ...] | None = None
+        self.noise: Polytope | None = None
+        self.initial_error: Polytope | None = None
+        limits = state_limits, input_limits, disturbance_limits, output_limits
+        vars(self).update(read_limits(self, dict(enumerate(limits))))
+        if sensors is not None:
+            vars(self).update(read_sensors(self, as_list(sensors), noise, initial_error))
+        elif noise is not None or initial_error is not None:
+            raise ModelError(f"{who}: noise and initial_error go with sensors=. Name those.")
 
     def __repr__(self) -> str:
         return (
@@ -143,16 +215,28 @@ class Subsystem:
         return {other: matrix for other, matrix in matrices.items() if matrix.any()}
 
     def _read_labels(self, given: Sequence[str] | None, kind: int) -> tuple[str, ...]:
-        count = getattr(self, MATRICES[kind]).shape[1]
+        count = len(self.C) if kind == OUTPUTS else getattr(self, MATRICES[kind]).shape[1]
         if given is None:
-            return tuple(f"{self.name}_{'xud'[kind]}{i}" for i in range(count))
+            return tuple(f"{self.name}_{'xudy'[kind]}{i}" for i in range(count))
         names = as_list(given)
         if len(names) != count or not all(isinstance(label, str) for label in names):
             raise ModelError(
                 f"Subsystem {self.name!r}: {KINDS[kind]} is {given!r:.60}. Give {count} labels, "
-                f"one for each column of {MATRICES[kind]}."
+                "one for each "
+                + ("row of C." if kind == OUTPUTS else f"column of {MATRICES[kind]}.")
             )
         return tuple(map(str, names))
+
+    def _read_feedthrough(self, given: Any) -> tuple[Array, Wiring]:
+        (p, _), m, count = self.C.shape, len(self.input_labels), len(self.disturbance_labels)
+        D, what = np.zeros((p, m + count)), f"Subsystem {self.name!r}: D"
+        if given is not None and as_array(given, what).any():
+            columns = m + count if np.size(given) == D.size else m
+            D[:, :columns] = as_matrix(given, what, p, columns)
+        x, u, d = self.operating_point
+        pairs = zip(self.disturbance_labels, D[:, m:].T, strict=True)
+        reads = {label: frozen(column) for label, column in pairs if column.any()}
+        return frozen(D[:, :m]), Wiring(frozen(self.C @ x + D @ np.append(u, d)), reads)
 
     def _read_point(self, given: Sequence[Any] | None) -> tuple[Array, ...]:
         what = f"Subsystem {self.name!r}: operating_point"
@@ -163,6 +247,9 @@ class Subsystem:
 
 
 def as_time_base(dt: Any, who: str) -> float:
+    """0 for continuous time, else the sampling time. ``True`` is one time unit a sample."""
+    if isinstance(dt, bool | np.bool_) and dt:
+        return 1.0
     if dt is None or isinstance(dt, bool | np.bool_):
         raise ModelError(
             f"{who} has the ambiguous time base dt={dt}. Give dt=0 for continuous time, or the "
@@ -175,10 +262,110 @@ def labels(part: Subsystem, kind: int) -> tuple[str, ...]:
     return getattr(part, LABELS[kind])
 
 
-def read_limits(part: Subsystem, value: Any, kind: int) -> Any:
-    what = f"Subsystem {part.name!r}, limits on {KINDS[kind]}"
-    stack = [len(labels(part, k)) for k in range(3)]
-    return as_limits(value, labels(part, kind), part.operating_point[kind], what, stack, kind)
+def operating(part: Subsystem, kind: int) -> Array:
+    return part._wiring.output_operating if kind == OUTPUTS else part.operating_point[kind]
+
+
+def read_limits(part: Subsystem, given: Mapping[int, Any]) -> dict[str, Any]:
+    """The attributes for the limits that are `given` by kind.
+
+    A constraint over states and inputs together may come under any kind. Each of its rows joins
+    the limits of the kind that it involves, or those that mix kinds.
+    """
+    groups = [labels(part, kind) for kind in range(len(KINDS))]
+    stack = tuple(label for group in groups[:OUTPUTS] for label in group)
+    result: dict[str, Any] = {}
+    stacked = []
+    for kind, value in given.items():
+        what = f"Subsystem {part.name!r}, limits on {KINDS[kind]}"
+        result[LIMITS[kind]], together = as_limits(value, groups, kind, what)
+        stacked.append(together)
+    rows, bounds = np.vstack([own.A for own in stacked]), np.concatenate([own.b for own in stacked])
+    return result | with_rows_over(replaced(part, **result), Mixed(stack, Polytope(rows, bounds)))
+
+
+def with_rows_over(part: Subsystem, new: Mixed) -> dict[str, Any]:
+    """The attributes with these rows added. Those that mix kinds replace the earlier such."""
+    changes: dict[str, Any] = {}
+    left = np.ones(len(new.limits.b), bool)
+    for kind in (STATES, INPUTS, DISTURBANCES) if left.any() else ():
+        own, limits = labels(part, kind), getattr(part, LIMITS[kind])
+        pure = left & ~new.limits.A[:, ~np.isin(new.labels, own)].any(axis=1)
+        if pure.any():
+            rows = new.limits.A[pure] @ np.equal.outer(new.labels, own).reshape(len(new.labels), -1)
+            both = [limits, Polytope(rows, new.limits.b[pure])]
+            what = f"Subsystem {part.name!r}, limits on {KINDS[kind]}"
+            changes[LIMITS[kind]], left = as_limits(both, [own], 0, what)[0], left & ~pure
+    if left.any():
+        used = new.limits.A[left].any(axis=0)
+        limits = Polytope(new.limits.A[left][:, used], new.limits.b[left])
+        changes["_mixed"] = Mixed(tuple(np.array(new.labels)[used].tolist()), limits)
+    return changes
+
+
+def read_delays(given: Any, known: Sequence[str], dt: float, who: str) -> dict[str, float]:
+    """Dead times by label, from a dict or from one value for all."""
+    if not isinstance(given := by_label(given, known), Mapping):
+        given = {} if given is None else dict.fromkeys(known, given)
+    delays: dict[str, float] = {}
+    for key, value in given.items():
+        if not (found := matching(key, known)):
+            raise ModelError(
+                f"{who}: delays has the key {key!r}. Use the labels {listed(known)}; a pair "
+                "(output, input) is for a transfer function."
+            )
+        delays |= dict.fromkeys(found, as_dead_time(value, dt, f"{who}: the dead time of {key!r}"))
+    return {label: delay for label, delay in delays.items() if delay}
+
+
+def as_dead_time(value: Any, dt: float, what: str) -> float:
+    if as_array(value, what).ndim == 0 and value == 0:
+        return 0.0
+    delay = as_positive(value, what)
+    if dt and abs(delay / dt - round(delay / dt)) > tol.TIME:
+        raise ModelError(
+            f"{what} is {delay:g}, and a plant in discrete time has nothing between its samples. "
+            f"Give a multiple of dt = {dt:g}, or start from the continuous model."
+        )
+    return delay
+
+
+def read_sensors(part: Subsystem, signals: list[Any], noise: Any, error: Any) -> dict[str, Any]:
+    """The attributes of a subsystem whose controller reads `signals`."""
+    who, known = f"Subsystem {part.name!r}", part.output_labels + part.state_labels
+    sensors = tuple(spelt_out(signals, known))
+    for label in sensors:
+        if label not in known or sensors.count(label) > 1:
+            raise ModelError(f"{who}: cannot measure {label!r}. Use {listed(known)}, each once.")
+    return {
+        "sensor_labels": sensors,
+        "noise": as_error_bound(noise, sensors, f"{who}: noise"),
+        "initial_error": as_error_bound(error, part.state_labels, f"{who}: initial_error"),
+    }
+
+
+def readings(part: Subsystem) -> tuple[str, ...]:
+    """What its controller reads."""
+    return part.state_labels if part.sensor_labels is None else part.sensor_labels
+
+
+def renamed(part: Subsystem, names: Mapping[str, str]) -> Subsystem:
+    """A copy with the labels in `names` replaced."""
+
+    def new(old: Sequence[str]) -> tuple[str, ...]:
+        return tuple(names.get(label, label) for label in old)
+
+    wiring = part._wiring
+    late = tuple(path._replace(label=names.get(path.label, path.label)) for path in wiring.late)
+    reads = dict(zip(new(list(wiring.reads)), wiring.reads.values(), strict=True))
+    return replaced(
+        part,
+        **{key: new(getattr(part, key)) for key in LABELS},
+        sensor_labels=None if part.sensor_labels is None else new(part.sensor_labels),
+        delays=dict(zip(new(list(part.delays)), part.delays.values(), strict=True)),
+        _wiring=wiring._replace(reads=reads, late=late),
+        _mixed=part._mixed._replace(labels=new(part._mixed.labels)),
+    )
 
 
 def predecessors(part: Subsystem) -> list[str]:
@@ -188,7 +375,7 @@ def predecessors(part: Subsystem) -> list[str]:
 
 def is_measured(part: Subsystem) -> np.ndarray:
     """For each disturbance, whether no limit mentions it, which marks it as measured."""
-    return ~part.disturbance_limits.A.any(axis=0)
+    return ~np.asarray(part.disturbance_limits.A.any(axis=0))
 
 
 def replaced(part: Subsystem, **changes: Any) -> Subsystem:

@@ -1,7 +1,6 @@
 """Ordinary MPC of each subsystem, as if it stood alone."""
 
 from collections.abc import Collection, Mapping
-from typing import Any
 
 import numpy as np
 
@@ -9,9 +8,9 @@ from .._base.arrays import Array
 from .._base.errors import InfeasibleError
 from .._local.settings import Settings
 from .._model.network import Network, build
-from .._model.subsystem import COUPLINGS, replaced
 from .centralized import Centralized
 from .policy import Outcome, network_ports
+from .whole import uncoupled
 
 
 class CouplingBlind:
@@ -21,10 +20,9 @@ class CouplingBlind:
 
     def __init__(self, network: Network, settings: Mapping[str, Settings]) -> None:
         self.ports = network_ports(network, settings)
-        alone: dict[str, Any] = {kind: {} for kind in COUPLINGS}
         self._locals = {
-            name: Centralized(build([replaced(part, **alone)]), {name: settings[name]})
-            for name, part in network.parts.items()
+            name: Centralized(build([part]), {name: settings[name]})
+            for name, part in uncoupled(network).parts.items()
         }
 
     def step(

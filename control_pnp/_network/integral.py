@@ -8,7 +8,8 @@ from .._base.arrays import Array
 from .._local.integrator import lasting_offset
 from .._local.law import LocalLaw
 from .._model.assembly import assemble
-from .policy import Ports, Slot
+from .._model.expansion import Slot
+from .policy import Ports
 
 
 class IntegralAction:
@@ -20,7 +21,7 @@ class IntegralAction:
 
     def __init__(self, ports: Ports, laws: Sequence[LocalLaw]) -> None:
         count, n, m = len(ports.references), len(ports.states), len(ports.inputs)
-        self._rates = np.zeros(count)
+        self.rates = np.zeros(count)
         self._tracked = ports.states.find(ports.references.labels)
         self._operating = np.concatenate(
             [signals.operating for signals in (ports.states, ports.inputs, ports.measured)]
@@ -28,7 +29,7 @@ class IntegralAction:
         present, predicted, tubeless = [], [], []
         for law in laws:
             data, places = law.data, ports.references.of[law.data.name]
-            self._rates[places] = law.design.offset_rate
+            self.rates[places] = law.design.offset_rate
             if law.design.offset_rate and law.design.tube.is_point:
                 scale, states = law.model.state_scale, ports.states.of[data.name]
                 offset = scale[list(data.settings.track), None] * lasting_offset(law.design) / scale
@@ -45,22 +46,22 @@ class IntegralAction:
             assemble(blocks, (count, len(self._operating)))[self._tubeless]
             for blocks in (present, predicted)
         )
-        labels = ports.references.labels if self._rates.any() else []
+        labels = ports.references.labels if self.rates.any() else []
         self.slots = [Slot(label, "offset") for label in labels] + [
             Slot(labels[i], role) for role in ("predicted", "started") for i in tubeless
         ]
 
     def shifted(self, r: Array, memory: Array) -> Array:
         """The references that the plans aim for."""
-        return r - memory[: len(r)] * (self._rates > 0) if self.slots else r
+        return r - memory[: len(r)] * (self.rates > 0) if self.slots else r
 
     def learnt(self, memory: Array, errors: Array, x: Array, u: Array, d: Array) -> Array:
         """The next memory, where `errors` is ``x - nominal``."""
-        offsets, seen = memory[: len(self._rates)], errors[self._tracked]
+        offsets, seen = memory[: len(self.rates)], errors[self._tracked]
         if not len(self._tubeless):
-            return offsets + self._rates * (seen - offsets)
+            return offsets + self.rates * (seen - offsets)
         predicted, started = memory[len(offsets) :].reshape(2, -1)
         deviations = np.concatenate([x, u, d]) - self._operating
         seen[self._tubeless] = started * (self._present @ deviations - predicted)
-        offsets = offsets + self._rates * (seen - offsets)
+        offsets = offsets + self.rates * (seen - offsets)
         return np.concatenate([offsets, self._predicted @ deviations, np.ones(len(started))])

@@ -1,19 +1,21 @@
 """The arguments of `design`, kept so that later newcomers can be designed alike."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .._base.arrays import as_array, as_list, in_order, listed
+from .._base.arrays import as_list, listed
 from .._base.errors import ModelError
-from .._base.labelled import by_label, has_labels, is_frame, is_series
-from .._local.settings import DEFAULTS, REQUIRED, Settings, Terminal, read_settings, state_indices
+from .._base.labelled import by_label, is_series
+from .._base.names import spelt_out
+from .._local.settings import DEFAULTS, REQUIRED, Settings, Terminal, read_settings, tracked_places
 from .._model.identity import is_generic, same_signals
 from .._model.network import Network
-from .._model.subsystem import INPUTS, STATES
+from .._model.subsystem import STATES
+from .weights import is_weight, read_weight
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,16 +23,21 @@ class Options:
     shared: dict[str, Any] = field(default_factory=dict)
     named: dict[str, dict[str, Any]] = field(default_factory=dict)  # by option, then subsystem
 
-    def updated(self, network: Network, given: Mapping[str, Any]) -> "Options":
-        """One value replaces the option everywhere, and a dict replaces it for those it names."""
+    def updated(
+        self, network: Network, given: Mapping[str, Any], scope: Collection[str] | None = None
+    ) -> "Options":
+        """One value replaces the option everywhere, and a dict replaces it for those it names.
+
+        A weight by label is for all subsystems in `scope`, which by default are all there are.
+        """
         shared, named = dict(self.shared), dict(self.named)
         for key, value in given.items():
             if key not in DEFAULTS and key not in REQUIRED:
                 raise ModelError(
                     f"There is no design option {key!r}. Use {listed([*REQUIRED, *DEFAULTS], 20)}."
                 )
-            if key.endswith(("Q", "R")):
-                value = _by_block(network, key, _in_order(network, key, value))
+            if is_weight(key):
+                value = read_weight(network, key, value, network.parts if scope is None else scope)
             elif is_series(value):
                 value = by_label(value, network.parts)
             if isinstance(value, Mapping):
@@ -40,8 +47,18 @@ class Options:
                 shared[key] = _copied(key, value)
                 named.pop(key, None)
                 if key == "track":
-                    _check_labels(network, shared[key])
+                    shared[key] = _spelt_out(network, shared[key])
         return Options(shared, named)
+
+    def changed_from(self, old: "Options") -> list[str]:
+        """The subsystems that have been given an option of their own since `old`."""
+        return [
+            name
+            for key, own in self.named.items()
+            if own is not old.named.get(key)
+            for name, value in own.items()
+            if value is not old.named.get(key, {}).get(name, old)
+        ]
 
     def is_set(self, key: str) -> bool:
         """Whether an option that is off by default may be on for some subsystem."""
@@ -70,7 +87,9 @@ class Options:
             if name in old.parts and name in new.parts:
                 track[name] = translated(items)
             elif name in old.parts:  # it may come back under other labels
-                track[name] = list(state_indices(old[name].state_labels, items, "track"))
+                states, outputs = tracked_places(old[name], items)
+                if not (outputs or old[name]._wiring.is_realization):
+                    track[name] = list(states)
         return Options(shared, self.named | ({"track": track} if track else {}))
 
     def settings(self, network: Network, name: str) -> Settings:
@@ -80,14 +99,16 @@ class Options:
         values["track"] = [
             item
             for item in as_list(values.get("track"))
-            if not isinstance(item, str) or item in part.state_labels
+            if not isinstance(item, str) or item in part.state_labels + part.output_labels
         ]
         own = {key: by_name[name] for key, by_name in self.named.items() if name in by_name}
         if own or isinstance(values.get("terminal"), Terminal):
             return read_settings(part, values | own)
         shape = (
             part.B.shape,
-            state_indices(part.state_labels, values["track"], f"Subsystem {name!r}: track"),
+            len(part.C),
+            part._wiring.is_realization,
+            tracked_places(part, values["track"]),
         )
         if shape not in self._by_shape:
             self._by_shape[shape] = read_settings(part, values)
@@ -105,8 +126,8 @@ def _copied(key: str, value: Any) -> Any:
         return [item.item() if isinstance(item, np.generic) else item for item in as_list(value)]
     if key == "terminal" and isinstance(value, tuple) and len(value) in (2, 3):
         return Terminal(*value[:2]) if _is_from_dlqr(value) else Terminal(*value)
-    if key.endswith(("Q", "R")) and value is not None:
-        return as_array(value, key, finite=False)
+    if is_weight(key):
+        return value
     return value.item() if isinstance(value, np.generic | np.ndarray) and value.size == 1 else value
 
 
@@ -115,55 +136,17 @@ def _is_from_dlqr(value: tuple[Any, ...]) -> bool:
     return isinstance(value[-1], np.ndarray) and value[-1].ndim == 1
 
 
-def _in_order(network: Network, key: str, value: Any) -> Any:
-    """A weight with what pandas has labelled put in the signals' order."""
-    signals = network.signals[INPUTS if key.endswith("R") else STATES]
-
-    def ordered(weight: Any, labels: Sequence[str], what: str) -> Any:
-        if is_frame(weight) and min(weight.shape) > 1 and has_labels(weight.index):
-            rows = in_order(by_label(weight, labels), what, labels)
-            return np.array(
-                in_order(dict(zip(weight.columns, np.transpose(rows), strict=True)), what, labels)
-            ).T
-        keyed = by_label(weight, labels)
-        return in_order(keyed, what, labels) if isinstance(keyed, Mapping) else weight
-
-    keyed = by_label(value, signals)
-    if not isinstance(keyed, Mapping):
-        return value
-    if keyed is not value and not any(str(name) in network.parts for name in keyed):
-        return ordered(value, signals.labels, key)
-    places = {name: signals.of[network.known(name, key)] for name in keyed}
-    return {
-        name: ordered(keyed[name], [signals.labels[i] for i in at], f"{key}[{name!r}]")
-        for name, at in places.items()
-    }
-
-
-def _by_block(network: Network, key: str, value: Any) -> Any:
-    """A weight over the whole network's signals as a dict by subsystem; else the value itself."""
-    if value is None or isinstance(value, Mapping):
-        return value
-    signals = network.signals[INPUTS if key.endswith("R") else STATES]
-    weight, owners = (
-        as_array(value, key, finite=False),
-        {n: at for n, at in signals.of.items() if len(at)},
-    )
-    if len(owners) < 2 or weight.shape not in ((len(signals),), (len(signals),) * 2):
-        return value
-    blocks = {name: weight[np.ix_(*[at] * weight.ndim)] for name, at in owners.items()}
-    if sum(map(np.count_nonzero, blocks.values())) != np.count_nonzero(weight):
-        raise ModelError(f"{key} ties signals of different subsystems. Make it block diagonal.")
-    return blocks
-
-
-def _check_labels(network: Network, items: list[Any]) -> None:
-    for label in (item for item in items if isinstance(item, str)):
-        states = network.signals[STATES]
-        if label not in states.position:
+def _spelt_out(network: Network, items: list[Any]) -> list[Any]:
+    """The tracked signals of the whole network, each under its own label."""
+    if not any(isinstance(item, str) for item in items):
+        return items
+    known = network.outputs.position | network.signals[STATES].position
+    for label in (items := spelt_out(items, known)):
+        if isinstance(label, str) and label not in known:
             raise ModelError(
-                f"track has {label!r}, which is no state. Use {listed(states.labels)}."
+                f"track has {label!r}, which is no state or output. Use {listed(known)}."
             )
+    return items
 
 
 def require_sampled(network: Network) -> None:

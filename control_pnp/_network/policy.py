@@ -5,23 +5,37 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from .._base.arrays import Array
+from .._base.arrays import Array, Indices
 from .._base.errors import ModelError
 from .._local.settings import Settings
+from .._model.expansion import Slot
 from .._model.network import Network
 from .._model.signals import Signals
-from .._model.subsystem import INPUTS, STATES
+from .._model.subsystem import INPUTS, OUTPUTS, STATES, operating
+
+_NOT_CARRIED = ("predicted", "started")  # they belong to one design
+
+
+def message_of(name: str) -> str:
+    """The name for what a subsystem sends, where that is not its controller's state."""
+    return f"\0{name}"
 
 
 class Ports(NamedTuple):
     """The signals that a controller reads and writes."""
 
     dt: float
-    states: Signals
+    states: Signals  # or the sensors that are read in their place
     measured: Signals
     references: Signals  # under the labels of the tracked states
     inputs: Signals
     alone: str | None = None  # the one controller's name; all other states are messages to it
+    senses: bool = False
+
+    def sent(self, name: str) -> Indices:
+        """Where the message of a subsystem sits among the states."""
+        of = self.states.of
+        return of[message_of(name) if message_of(name) in of else name]
 
     def without_gaps(self, x: Array) -> tuple[Array, list[str]]:
         """`x` with NaN and inf in messages filled in, and who is deaf because of them."""
@@ -35,7 +49,7 @@ class Ports(NamedTuple):
         if x is None:
             raise ModelError("The state is None. Give the measured state.")
         return (
-            self.states.read(x, "The state", whole=True),
+            self.states.read(x, "The measurement" if self.senses else "The state", whole=True),
             self.read_measured(disturbances),
             self.read_references(references),
         )
@@ -50,30 +64,49 @@ class Ports(NamedTuple):
 
     def read_references(self, value: Any) -> Array:
         if value is not None and not len(self.references):
-            raise ModelError("references were given, but no state is tracked. Design with track=.")
+            raise ModelError("references were given, but nothing is tracked. Design with track=.")
         return self.references.read(value, "The references")
 
 
 def network_ports(network: Network, settings: Mapping[str, Settings]) -> Ports:
+    """References default to the point that is held, and disturbances to their operating values."""
     tracked = {}
     for name, part in network.parts.items():
-        track = list(settings[name].track)
-        tracked[name] = [part.state_labels[i] for i in track], part.operating_point[STATES][track]
-    states, inputs = network.signals[STATES], network.signals[INPUTS]
-    return Ports(network.dt, states, network.measured, network.select(tracked), inputs)
+        states, outputs = list(settings[name].track), list(settings[name].track_outputs)
+        labels = [part.state_labels[i] for i in states] + [part.output_labels[i] for i in outputs]
+        values = np.append(operating(part, STATES)[states], operating(part, OUTPUTS)[outputs])
+        tracked[name] = labels, values
+    readings, references, inputs = (
+        signals.moved(network.held)
+        for signals in (network.readings, network.select(tracked), network.signals[INPUTS])
+    )
+    return Ports(
+        network.dt, readings, network.measured, references, inputs, senses=network.has_sensors
+    )
 
 
-class Slot(NamedTuple):
-    """One number of a controller's memory: the signal that it is about, and what it is."""
+def carried_memory(
+    old: Sequence[Slot], values: Array, new: Sequence[Slot], rest: Array | None = None
+) -> Array:
+    """The memory of a controller that takes over, with `rest` for what the old one did not have."""
+    pairs = zip(old, values, strict=True)
+    kept = {slot[:2]: value + slot.start for slot, value in pairs if slot.role not in _NOT_CARRIED}
+    rest = np.zeros(len(new)) if rest is None else rest
+    return np.array(
+        [kept[s[:2]] - s.start if s[:2] in kept else own for s, own in zip(new, rest, strict=True)]
+    )
 
-    label: str
-    role: str
 
-
-def carried_memory(old: Sequence[Slot], values: Array, new: Sequence[Slot]) -> Array:
-    """The memory of a controller that takes over. It keeps the offsets that were learnt."""
-    kept = {slot: value for slot, value in zip(old, values, strict=True) if slot.role == "offset"}
-    return np.array([kept.get(slot, 0.0) for slot in new])
+def first_memory(slots: Sequence[Slot], values: Mapping[str, float]) -> Array:
+    """The memory for these estimates of states, and for inputs that have long had these values."""
+    return np.array(
+        [
+            values.get(slot.label, slot.start) - slot.start
+            if slot.role.startswith(("estimate", "past"))
+            else 0.0
+            for slot in slots
+        ]
+    )
 
 
 class Outcome(NamedTuple):
@@ -81,6 +114,7 @@ class Outcome(NamedTuple):
     memory: Array
     recovered: list[str]
     unreachable: list[str]
+    estimate: Array | None = None  # of the plant's own states, if there are sensors
 
 
 class Policy(Protocol):
@@ -90,7 +124,7 @@ class Policy(Protocol):
 
     @property
     def slots(self) -> Sequence[Slot]:
-        """What the memory holds. All of it starts at zero."""
+        """What the memory holds, each as the difference from its `start`."""
 
     def step(
         self,

@@ -14,7 +14,7 @@ from .._base.polytope import intercepts
 from .._local.settings import Settings
 from .._model.assembly import assemble, limit_rows, matrices
 from .._model.network import Network
-from .._model.sizes import cost_scale
+from .._model.sizes import cost_scale, input_weights
 from .._model.subsystem import DISTURBANCES, INPUTS, STATES
 from .policy import network_ports
 
@@ -41,7 +41,7 @@ class Stacked:
                 reach[places[kind]] = intercepts(limits.A, room)
             Q, R = settings[name].Q, settings[name].R
             root[places[STATES]] = 1 / cost_scale(part.A, part.B, Q, R, reach[places[STATES]])
-            root[places[INPUTS]] = np.sqrt(np.diag(R))
+            root[places[INPUTS]] = np.sqrt(input_weights(part.A, part.B, Q, R))
         cost = assemble(blocks, (size, size))
         # Every signal gets the same cost, at the level where the first meets its limit.
         level = (reach * root).min(initial=np.inf)

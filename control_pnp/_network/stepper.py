@@ -13,7 +13,6 @@ from .._local import kernel
 from .._local.law import Decision, LocalLaw, Request
 from .._local.packing import pack
 from .._model.network import Network
-from .._model.signals import Signals
 from .integral import IntegralAction
 from .policy import Outcome, Ports
 
@@ -34,25 +33,8 @@ def member(network: Network, law: LocalLaw, distributed: bool) -> Member:
         return Member(law, False, (), False)
     name = law.data.name
     shares = any(name in network[j].input_couplings for j in network.successors.get(name, ()))
-    return Member(law, True, tuple(network[name].couplings), shares)
-
-
-def local_ports(own: Member) -> Ports:
-    """The ports of one controller on its own: its states come first, then its predecessors'."""
-    data = own.law.data
-    name, track = data.name, list(data.settings.track)
-    states = {name: (data.states.labels, data.states.operating)}
-    for source, operating in zip(data.sources, data.source_operating, strict=True):
-        if source.known and source.owner in own.hears:
-            states[source.owner] = source.labels, operating
-    groups = [
-        states,
-        {name: (data.measured_labels, data.measured_operating)},
-        {name: (tuple(data.states.labels[i] for i in track), data.states.operating[track])},
-        {name: (data.inputs.labels, data.inputs.operating)},
-    ]
-    x, d, r, u = map(Signals.in_sequence, groups)
-    return Ports(data.dt, x, d, r, u, alone=name)
+    senders = {source.owner for source in law.data.sources if source.known}
+    return Member(law, True, tuple(j for j in network[name].couplings if j in senders), shares)
 
 
 class Stepper:
@@ -72,7 +54,7 @@ class Stepper:
         self._scatter = np.argsort(np.concatenate(inputs))
         self._scatter_errors = np.argsort(np.concatenate(states))
         self._integral = IntegralAction(ports, [own.law for own in members])
-        self.slots = self._integral.slots
+        self.slots, self.rates = self._integral.slots, self._integral.rates
 
     def __reduce__(self) -> tuple[Any, ...]:
         return partial(Stepper, compiled=self._compiled), (self.ports, self._members)
@@ -124,6 +106,14 @@ class Stepper:
         rows, senders = self._heard_limits
         outside = rows @ (x - self.ports.states.operating) > 1 + tol.VIOLATION
         return list(dict.fromkeys(senders[outside])) if outside.any() else []
+
+    def applied(self, free: Array) -> Array:
+        """As `Filtered.applied`. Here no input is pinned."""
+        return free
+
+    def from_state(self, x: Array, memory: Array) -> tuple["Stepper", Array]:
+        """As `Filtered.from_state`. Here the plant's states are all that there is."""
+        return self, np.append(x, self.ports.states.operating[len(x) :])
 
     def infeasible(self, x: Array, d: Array, *, explain: bool) -> dict[str, str]:
         """Who is infeasible, with reasons; without `explain`, only the first and no reason."""
@@ -188,7 +178,7 @@ class Stepper:
         ]
         for source, operating in zip(data.sources, data.source_operating, strict=True):
             if source.known and source.owner in own.hears:
-                places.append(ports.states.of[source.owner])
+                places.append(ports.sent(source.owner))
             elif source.known and own.distributed:  # unplugged, so it acts as if at rest
                 places.append(ends[2] + len(constants) + np.arange(len(operating)))
                 constants += operating.tolist()
@@ -206,7 +196,7 @@ class Stepper:
         own, states = self._members[0], self.ports.states
         heard = [s for s in own.law.data.sources if s.known and s.owner in own.hears]
         rows = [
-            s.limits.A / s.limits.b[:, None] @ np.eye(len(states))[states.of[s.owner]]
+            s.limits.A / s.limits.b[:, None] @ np.eye(len(states))[self.ports.sent(s.owner)]
             for s in heard
         ]
         senders = np.array([s.owner for s in heard for _ in s.limits.b], dtype=object)

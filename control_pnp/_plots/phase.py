@@ -91,7 +91,7 @@ def _view(outlines: dict[str, Array], paths: Array, target: Array) -> Array:
 
 
 def _pair(law: LocalLaw, states: Any) -> list[int]:
-    what, labels = f"Subsystem {law.data.name!r}: states", law.data.states.labels
+    what, labels = f"Subsystem {law.data.name!r}: states", law.data.states.labels[: law.data.own]
     pair = state_indices(labels, as_list(states) or range(min(2, len(labels))), what)
     if len(pair) != 2:
         raise ModelError(

@@ -12,14 +12,33 @@ from matplotlib.lines import Line2D
 
 from .._base.arrays import Array, listed
 from .._base.errors import ModelError
-from .._model.subsystem import DISTURBANCES, INPUTS, LIMITS, STATES, Subsystem, labels
-from .._simulation.run import Run
+from .._base.names import spelt_out
+from .._model.subsystem import (
+    DISTURBANCES,
+    INPUTS,
+    KINDS,
+    LIMITS,
+    OUTPUTS,
+    STATES,
+    Subsystem,
+    labels,
+)
+from .._simulation.records import Run
 from .common import LIMIT, axes_grid, control_plot
 
 _MOST_COLUMNS = 6
 _NEAR = 2.0  # a limit further off than this many times a signal's swing would flatten it
 _REFERENCE = {"color": "black", "linestyle": ":", "linewidth": 1.2, "drawstyle": "steps-post"}
 _RECOVERY = {"color": "tab:red", "marker": "x", "linestyle": "", "markersize": 5}
+_MEASURED = {
+    "color": "0.35",
+    "marker": ".",
+    "linestyle": "",
+    "markersize": 3,
+    "alpha": 0.6,
+    "zorder": 1.5,
+}
+_ESTIMATE = {"color": "tab:orange", "linestyle": (0, (3, 2)), "linewidth": 1.1}
 _SWITCH = {"color": "0.5", "linestyle": "-.", "linewidth": 0.8}
 _COLOURS = ("C0", "C1", "C2", "C4", "C5", "C6", "C7", "C8", "C9")  # red is for limits
 _DASHES = ("-", "--", "-.")
@@ -100,8 +119,12 @@ def _cells(
 ) -> dict[tuple[int, int], list[_Signal]]:
     """What goes into each (row, column): states above, inputs and named disturbances below."""
     parts = {name: part for run in runs for name, part in run.parts.items()}
-    known = {label for part in parts.values() for label in part.state_labels + part.input_labels}
+    known = {label for run in runs for label in run.outputs.signals.labels}
     drivers = {label for part in parts.values() for label in part.disturbance_labels}
+    for part in parts.values():  # a transfer function's states are shown only if asked for
+        (drivers if part._wiring.is_realization else known).update(part.state_labels)
+        known.update(part.input_labels)
+    signals = spelt_out(signals, known | drivers)
     if not isinstance(plot_inputs, bool | np.bool_):
         raise ModelError("plot_inputs is True or False. For overlays, use ct.time_response_plot.")
     for given, choices in ((map(str, subsystems), parts), (signals, known | drivers)):
@@ -117,11 +140,11 @@ def _cells(
                 for i, label in enumerate(labels(parts[name], kind))
                 if label in wanted
             ]
-            for kind in (STATES, INPUTS, DISTURBANCES)
+            for kind in (STATES, INPUTS, DISTURBANCES, OUTPUTS)
         ]
         below = every[INPUTS] * bool(plot_inputs) + every[DISTURBANCES]
-        if every[STATES] or below:
-            shown.append((every[STATES], below))
+        if (above := every[OUTPUTS] + every[STATES]) or below:
+            shown.append((above, below))
     if not shown:
         raise ModelError("Those subsystems and signals leave nothing to plot. Choose others.")
     top = max(len(states) for states, _ in shown)
@@ -129,19 +152,27 @@ def _cells(
     for column, (states, inputs) in enumerate(shown):
         for row, signal in [*enumerate(states), *enumerate(inputs, start=top)]:
             crowded = len(shown) > _MOST_COLUMNS
-            cells[(signal.kind, row, 0) if crowded else (0, row, column)].append(signal)
+            cells[((signal.kind + 1) % 4, row, 0) if crowded else (0, row, column)].append(signal)
     rows = sorted({key[:2] for key in cells})
     return {(rows.index(key[:2]), key[2]): own for key, own in cells.items()}
 
 
 def _draw(panel: Any, run: Run, signals: Sequence[_Signal], look: dict[str, Any]) -> Any:
     """All of a panel's signals as one line with gaps, which stays quick for a thousand."""
-    trace = (run.states, run.inputs, run.disturbances)[signals[0].kind]
+    trace = (run.states, run.inputs, run.disturbances, run.outputs)[signals[0].kind]
     signals = [signal for signal in signals if signal.label in trace.signals.position]
     values = trace.values[trace.signals.find([signal.label for signal in signals])]
     crowd = {"linewidth": 0.5, "alpha": 0.7} if len(signals) > 1 else {}
-    steps = {"drawstyle": "steps-post"} if trace is not run.states else {}
+    steps = {"drawstyle": "steps-post"} if trace is run.inputs or trace is run.disturbances else {}
     (line,) = panel.plot(*_joined(run.time, values), gid="response", **crowd | steps | look)
+    for seen, name, style in (
+        (run.measurements, "measured", _MEASURED),
+        (run.estimates, "estimate", _ESTIMATE),
+    ):
+        if len(signals) == 1 and signals[0].label in seen.signals.position:
+            row = seen.rows([signals[0].label])[0]
+            known = np.isfinite(row) | np.isnan(values[0])  # a gap only while it is unplugged
+            panel.plot(run.time[known], row[known], label=name, **style)
     tracked = [s.label for s in signals if s.label in run.references.signals.position]
     if tracked:
         references = run.references.values[run.references.signals.find(tracked)]
@@ -196,7 +227,7 @@ def _common_label(signals: Sequence[_Signal]) -> str:
     # The words that all labels share, such as "T" in "room1_T" and "room2_T".
     words = [re.findall(r"[^\W\d_]+", signal.label) for signal in signals]
     shared = [word for word in words[0] if all(word in others for others in words)]
-    kind = "state" if signals[0].kind == STATES else "input"
+    kind = KINDS[signals[0].kind].removesuffix("s")
     return " ".join(shared) or f"{kind} {signals[0].place}"
 
 

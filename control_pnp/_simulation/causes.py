@@ -49,10 +49,15 @@ def cause(
         )
     for kind, values, matrix in ((DISTURBANCES, before.d, E), (STATES, before.x, A)):
         acting = np.isin(np.arange(len(values)), matrix[rows].nonzero()[1])
-        values = np.where(acting, values, network.signals[kind].operating)
+        values = np.where(acting, values, network.signals[kind].moved(network.held).operating)
         if outside := violations(network, kind, np.zeros(1), values[:, None]):
             limits = listed(f"{v.limit} of {v.subsystem}" for v in outside)
             return f"A sample earlier, the limit {limits} was exceeded. Widen it{go_on}."
+    if network.has_delays:  # one sample back does not tell what the model would have done
+        return (
+            "The start was feasible, so the plant differs from the sampled model, or a measured "
+            f"disturbance has arrived late. Cover that with a bounded disturbance{go_on}."
+        ) * has_tube
     predicted = A @ (before.x - states.operating) + B @ (before.u - inputs.operating)
     errors = (x - states.operating - predicted - E @ (before.d - disturbances.operating))[rows]
     worst = np.argmax(np.abs(errors) / scale[rows])

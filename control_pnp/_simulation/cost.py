@@ -10,15 +10,17 @@ from .._base.arrays import Array, listed
 from .._base.errors import ModelError
 from .._model.network import Network
 from .._model.signals import Signals
-from .._model.subsystem import DISTURBANCES
+from .._model.subsystem import DISTURBANCES, STATES
 from .._network.stacked import Stacked
+from .._network.whole import Whole
 from .iosystem import signal_name
-from .run import Run
+from .records import Run
 from .schedules import over_time
 
 
 def average_cost(
     network: Network,
+    whole: Whole,
     model: Stacked,
     response: Any,
     run: Run | None,
@@ -28,16 +30,20 @@ def average_cost(
     """Over the samples at which all of the network's states and inputs are present."""
     if not isinstance(response, ct.TimeResponseData) or response.ntraces > 1:
         raise ModelError("Give a response with one trace, from simulate or from python-control.")
-    time, ports = response.time, model.ports
+    time, ports = run.time if run else response.time, whole.ports
     rows = _labelled(response, run)
+    past = {}
     if run:  # switches may have given the signals other labels
+        labels = run.labels_of(network)
+        past = {label: run.first_inputs[s] for label, s in labels.items() if s in run.first_inputs}
         rows = {
             signal_name(label) + suffix: rows[signal_name(there) + suffix]
-            for label, there in run.labels_of(network).items()
+            for label, there in labels.items()
             for suffix in ("", "_ref")
             if signal_name(there) + suffix in rows
         }
-    wanted = ports.states.labels + ports.inputs.labels
+    states = network.signals[STATES]
+    wanted = states.labels + ports.inputs.labels
     if absent := [label for label in wanted if signal_name(label) not in rows]:
         remedy = "Give a response of this plant."
         if not run:
@@ -45,22 +51,25 @@ def average_cost(
         raise ModelError(f"The response has no signals labelled {listed(absent)}. {remedy}")
 
     def table(signals: Signals, given: Any, what: str, suffix: str = "") -> Array:
-        values = over_time(signals, given, time, what)
+        values = over_time(signals, given, time, what, run.stride if run else 1)
         if given is None:
             for i, label in enumerate(signals.labels):
                 values[i] = rows.get(signal_name(label) + suffix, values[i])
         return values
 
-    x, u = table(ports.states, None, ""), table(ports.inputs, None, "")
+    x, u = table(states, None, ""), table(ports.inputs, None, "")
     every = network.signals[DISTURBANCES]
-    d = table(every, disturbances, "disturbances")[every.find(ports.measured.labels)]
+    d = table(every, disturbances, "disturbances")
     r = table(ports.references, references, "references", "_ref")
     samples = (time - time[0]) / network.dt
     counted = np.abs(samples - np.round(samples)) < 1e3 * tol.TIME
     counted &= np.isfinite(np.vstack([x, u])).all(axis=0)
     if not counted.any():
         raise ModelError("The response has no sample with all of this plant's signals.")
-    return float(model.stage_costs(*(signal[:, counted] for signal in (x, u, d, r))).mean())
+    x, u, d, r = (signal[:, counted] for signal in (x, u, d, r))
+    x, u = whole.trajectory(x, u, d, past)
+    order = [ports.references.position[label] for label in model.ports.references.labels]
+    return float(model.stage_costs(x, u, d[every.find(ports.measured.labels)], r[order]).mean())
 
 
 def _labelled(response: ct.TimeResponseData, run: Run | None) -> dict[str, Array]:
@@ -70,7 +79,9 @@ def _labelled(response: ct.TimeResponseData, run: Run | None) -> dict[str, Array
         (response.output_labels, response.y),
     ]
     if run:
-        groups.append((run.disturbances.signals.labels, run.disturbances.values))
+        groups = [
+            (own.signals.labels, own.values) for own in (run.states, run.inputs, run.disturbances)
+        ]
         groups.append(([f"{s}_ref" for s in run.references.signals.labels], run.references.values))
     return {
         signal_name(label): row.ravel()

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import control as ct
 import numpy as np
@@ -11,8 +11,9 @@ from scipy import sparse
 from .._base.arrays import Array, listed
 from .._base.errors import ModelError, PnPError, warn
 from .._model.assembly import matrices
+from .._model.expanded import expanded_plant
 from .._model.network import Network
-from .._model.subsystem import STATES
+from .._model.subsystem import INPUTS, STATES
 from .._network.policy import Outcome, Policy
 
 _REMEMBERED_TRIALS = 16
@@ -23,42 +24,79 @@ def signal_name(label: str) -> str:
     return label.replace(".", "_")
 
 
+class _Model(NamedTuple):
+    """The plant as one system, for deviations. Its outputs are its states, and then its sensors."""
+
+    A: sparse.csr_array
+    B: sparse.csr_array
+    C: sparse.csr_array
+    D: sparse.csr_array
+    x0: Array  # zero for the past values that dead times need, which are deviations
+    w0: Array
+    y0: Array
+    labels: dict[str, list[str]]
+
+
+def _model(network: Network) -> _Model:
+    own, sensors = network.signals[STATES], network.readings
+    sensed = [i for i, label in enumerate(sensors.labels) if label not in own.position]
+    full, n, count = network, len(own), len(network.plant_inputs)
+    C, D = sparse.eye_array(n, format="csr"), sparse.csr_array((n, count))
+    if not network.dt and (network.has_delays or sensed):
+        raise ModelError("The plant has dead times or sensors, so call .sample(Ts) first.")
+    if network.has_delays or sensed:
+        expanded = expanded_plant(network)
+        full, (on_states, on_loads) = expanded.network, expanded.readings()
+        direct = sparse.hstack(
+            [sparse.csr_array((len(sensors), len(full.signals[INPUTS]))), on_loads], format="csr"
+        )
+        C = sparse.vstack(
+            [sparse.eye_array(n, on_states.shape[1]), on_states[sensed]], format="csr"
+        )
+        D = sparse.vstack([D, direct[sensed][:, network.driving_order]], format="csr")
+    A, B, E = matrices(full)
+    outputs = own.labels + [sensors.labels[i] for i in sensed]
+    inputs, outputs = (list(map(signal_name, some)) for some in (network.plant_inputs, outputs))
+    return _Model(
+        A,
+        sparse.hstack([B, E], format="csr")[:, network.driving_order],
+        C,
+        D,
+        np.pad(own.operating, (0, A.shape[0] - n)),
+        network.operating(network.plant_inputs),
+        np.append(own.operating, sensors.operating[sensed]),
+        {"states": full.signals[STATES].labels, "inputs": inputs, "outputs": outputs},
+    )
+
+
 def statespace(network: Network, name: str | None) -> ct.StateSpace:
-    A, B, E = (matrix.toarray() for matrix in matrices(network))
-    B = np.hstack([B, E])[:, network.driving_order]
-    if B.shape == (1, 0):
+    model = _model(network)
+    if model.B.shape == (1, 0):
         raise ModelError("python-control has no StateSpace with one state and no input.")
-    options = {"name": name, "remove_useless_states": False, **_signal_names(network)}
-    return ct.ss(A, B, np.eye(len(A)), np.zeros(B.shape), network.dt, **options)
+    options = {"name": name, "remove_useless_states": False, **model.labels}
+    return ct.ss(*(matrix.toarray() for matrix in model[:4]), network.dt, **options)
 
 
 def plant_system(network: Network, name: str | None) -> ct.NonlinearIOSystem:
-    model = _PlantBlock(network)
-    labels = _signal_names(network)
-    return ct.NonlinearIOSystem(model.update, model.output, dt=network.dt, name=name, **labels)
+    block = _PlantBlock(model := _model(network), bool(network.dt))
+    return ct.NonlinearIOSystem(
+        block.update, block.output, dt=network.dt, name=name, **model.labels
+    )
 
 
 class _PlantBlock:
     """The linear model in absolute units."""
 
-    def __init__(self, network: Network) -> None:
-        self._A, B, E = matrices(network)
-        states, inputs, disturbances = network.signals
-        self._x0, self._w0 = states.operating, np.append(inputs.operating, disturbances.operating)
-        self._driving = sparse.hstack([B, E], format="csr")
-        self._order, self._rest = np.argsort(network.driving_order), self._x0 * bool(network.dt)
+    def __init__(self, model: _Model, discrete: bool) -> None:
+        self._model, self._rest = model, model.x0 * discrete
 
     def update(self, t: float, x: Array, w: Array, params: Any) -> Array:
-        return self._rest + self._A @ (x - self._x0) + self._driving @ (w[self._order] - self._w0)
+        model = self._model
+        return self._rest + model.A @ (x - model.x0) + model.B @ (w - model.w0)
 
     def output(self, t: float, x: Array, w: Array, params: Any) -> Array:
-        return x
-
-
-def _signal_names(network: Network) -> dict[str, list[str]]:
-    states = network.signals[STATES].labels
-    inputs, outputs = (list(map(signal_name, own)) for own in (network.plant_inputs, states))
-    return {"states": states, "inputs": inputs, "outputs": outputs}
+        model = self._model
+        return model.y0 + model.C @ (x - model.x0) + model.D @ (w - model.w0)
 
 
 def warn_recovered(names: Sequence[str]) -> None:
@@ -84,7 +122,7 @@ def controller_system(
         block.output,
         inputs=list(map(signal_name, labels)),
         outputs=list(map(signal_name, ports.inputs.labels)),
-        states=["recoveries", *(f"{label}_{role}" for label, role in policy.slots)],
+        states=["recoveries", *(f"{slot.label}_{slot.role}" for slot in policy.slots)],
         dt=float(ports.dt),
         name=signal_name(name),
     )

@@ -1,34 +1,24 @@
 """A closed-loop run, through any number of switches between controllers."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base import tolerances as tol
 from .._base.arrays import Array
-from .._base.errors import InfeasibleError, ModelError, SolverError
-from .._base.labelled import by_label
+from .._base.errors import ModelError
 from .._base.progress import progress_bar
-from .._model.identity import common_labels, is_generic, same_signals
-from .._model.network import Network
-from .._model.signals import Signals, carried, union
-from .._model.subsystem import DISTURBANCES, INPUTS, STATES, Subsystem
-from .._network.policy import Policy, Slot, carried_memory
-from .causes import Sample, cause
-from .plants import Advance, true_plant
-from .schedules import Grid, deaf, over_time, read_grid
-from .violations import Violation, violations
-
-
-class Loop(NamedTuple):
-    """A controller on its network."""
-
-    network: Network
-    policy: Policy
-    scale: Callable[[], Array]  # a typical size for each state
-    has_tube: bool
+from .._model.expansion import starting
+from .._model.identity import common_labels
+from .._model.signals import Signals, union
+from .._model.subsystem import DISTURBANCES, INPUTS, STATES
+from .._network.policy import carried_memory, first_memory
+from .phase import Loop, Phase
+from .plants import true_plant
+from .records import Run, Trace
+from .schedules import Grid, over_grid, read_grid
+from .switching import state_after_switch
 
 
 class Switch(NamedTuple):
@@ -37,123 +27,78 @@ class Switch(NamedTuple):
     joining: Any  # the states that newcomers start from
 
 
-class Trace(NamedTuple):
-    """Signals over time; NaN while their subsystem is not plugged in."""
+class Scenario(NamedTuple):
+    """The arguments of `simulate`, as the user gave them."""
 
-    signals: Signals
-    values: Array
-
-    def at(self, step: int, labels: Sequence[str]) -> dict[str, float]:
-        """The values of those of `labels` that are here."""
-        position = self.signals.position
-        return {label: self.values[position[label], step] for label in labels if label in position}
-
-
-@dataclass
-class Run:
-    time: Array
-    states: Trace
-    inputs: Trace
-    disturbances: Trace
-    references: Trace
-    parts: dict[str, Subsystem]  # as each last was
-    networks: list[Network]  # one after another, under the labels of this run
-    switch_times: list[float] = field(default_factory=list)
-    recovered: dict[str, list[float]] = field(default_factory=dict)
-    unreachable: dict[str, list[float]] = field(default_factory=dict)
-    violations: list[Violation] = field(default_factory=list)
-    failure: InfeasibleError | SolverError | None = None
-    cause: str = ""  # of a failure, if it is known
-
-    def labels_of(self, network: Network) -> dict[str, str]:
-        """For each signal of `network` that took part, its label in this run."""
-        labels: dict[str, str] = {}
-        for own in self.networks:
-            labels = same_signals(own, network) | labels
-        return labels
-
-
-class _Phase(NamedTuple):
-    """A loop with the labels that it has in a run."""
-
-    loop: Loop
-    network: Network
-    references: Signals
-    slots: list[Slot]
-
-
-def state_after_switch(
-    old: Network, x: Array, new: Network, names: Mapping[str, str], joining: Any
-) -> Array:
-    """The state of `new`, whose labels become those of `old` through `names`."""
-    states, what = new.signals[STATES], "The newcomers' states"
-    here, there = old.signals[STATES], states.renamed(names)
-    if not isinstance(joining := by_label(joining, states), Mapping | None):
-        raise ModelError(f"{what} must be a dict of subsystem name to state.")
-    result = carried(here, x, there, states.operating)
-    unknown = np.array([label not in here.position for label in there.labels])
-    given = states.read(joining, what)
-    for key in joining or ():
-        places = states.places(key, what)
-        label = states.labels[places[0]]
-        if not unknown[places[0]] and (is_generic(label) or label == there.labels[places[0]]):
-            raise ModelError(f"{key!r} is in the network already, so it keeps its state.")
-        result[places], unknown[places] = given[places], False
-    for name, places in states.of.items():
-        if name in old.parts and unknown[places].all() and is_generic(states.labels[places[0]]):
-            raise ModelError(
-                f"{name!r} has another number of states now, and python-control's default labels "
-                "do not say which are which. Label them, or give its state as a newcomer's."
-            )
-    return result
+    timepts: Any
+    initial_state: Any
+    disturbances: Any
+    references: Any
+    plant: Any
+    params: Any
+    noise: Any
+    initial_estimate: Any
+    initial_inputs: Any
+    missing: Any = None
 
 
 def simulate(
-    first: Loop,
-    timepts: Any,
-    initial_state: Any,
-    disturbances: Any,
-    references: Any,
-    *,
-    plant: Any,
-    params: Any,
-    switches: Sequence[Switch],
-    missing: Any,
-    progress: bool | None,
+    first: Loop, scenario: Scenario, switches: Sequence[Switch], progress: bool | None
 ) -> Run:
     """The run, which ends early with a `failure` if a controller has no input to give."""
-    grid = read_grid(timepts, first.network.dt)
-    if switches and plant is not None:
+    grid = read_grid(scenario.timepts, first.network.dt)
+    if switches and scenario.plant is not None:
         raise ModelError("plant= cannot follow switches, which change the plant. Give one of them.")
     events = [Switch(grid.time[0], first, None), *sorted(switches, key=lambda switch: switch.time)]
     starts = [_sample_at(grid, event, first.network.dt) for event in events]
     names = common_labels([event.loop.network for event in events])
-    phases = [_phase(event.loop, own) for event, own in zip(events, names, strict=True)]
-    run = _blank(grid.time, phases, disturbances, references)
-    x = first.network.signals[STATES].read(initial_state, "initial_state")
-    memory = np.zeros(len(first.policy.slots))
+    phases = [Phase(event.loop, own) for event, own in zip(events, names, strict=True)]
+    run = _blank(grid, phases, scenario)
+    noise = Trace(run.measurements.signals, _noise(run.measurements.signals, scenario.noise, grid))
+    x, memory = _start(run, phases[0], scenario)
     with progress_bar(len(grid.time), "Simulating", " steps", progress) as bar:
-        for i, (phase, steps) in enumerate(
-            zip(phases, map(range, starts, [*starts[1:], len(grid.time)]), strict=True)
-        ):
-            loop = phase.loop
+        for i, (start, stop) in enumerate(zip(starts, [*starts[1:], len(grid.time)], strict=True)):
+            phase, loop = phases[i], events[i].loop
             if i:
-                last = phases[i - 1]
-                x = state_after_switch(last.network, x, loop.network, names[i], events[i].joining)
-                memory = carried_memory(last.slots, memory, phase.slots)
-                run.switch_times.append(float(grid.time[steps.start]))
-            advance = true_plant(loop.network, plant, params, grid.step, loop.scale)
-            x, memory = _run_phase(run, grid, steps, phase, x, memory, advance, missing, bar)
+                x = state_after_switch(
+                    phases[i - 1].network, x, loop.network, names[i], events[i].joining
+                )
+                known = dict(zip(phase.network.signals[STATES].labels, x, strict=True))
+                rest = first_memory(phase.slots, known | phase.last_inputs(run, start))
+                memory = carried_memory(phases[i - 1].slots, memory, phase.slots, rest)
+                run.switch_times.append(float(grid.time[start]))
+            plant = true_plant(
+                loop.network, scenario.plant, scenario.params, loop.outputs, grid.step, loop.scale
+            )
+            steps = range(start, stop)
+            x, memory = phase.run(
+                run, grid, steps, plant, x, memory, noise, scenario.missing, bar.update
+            )
             if run.failure:
                 break
     return run
 
 
-def _phase(loop: Loop, names: Mapping[str, str]) -> _Phase:
-    slots = [Slot(names.get(label, label), role) for label, role in loop.policy.slots]
-    return _Phase(
-        loop, loop.network.renamed(names), loop.policy.ports.references.renamed(names), slots
+def _start(run: Run, phase: Phase, scenario: Scenario) -> tuple[Array, Array]:
+    """The first state and the controller's first memory."""
+    network = phase.network
+    states, inputs = starting(network, STATES), starting(network, INPUTS)
+    x = states.read(scenario.initial_state, "initial_state")
+    if scenario.initial_estimate is not None and not network.has_sensors:
+        raise ModelError(
+            "initial_estimate was given, but the states are read. Call .measure first."
+        )
+    known = dict(zip(states.labels, x.tolist(), strict=True))
+    estimate = states.moved(known).read(scenario.initial_estimate, "initial_estimate")
+    past = inputs.read(scenario.initial_inputs, "initial_inputs")
+    run.first_inputs.update(zip(inputs.labels, past.tolist(), strict=True))
+    return x, first_memory(
+        phase.slots, dict(zip(states.labels, estimate, strict=True)) | run.first_inputs
     )
+
+
+def _noise(sensors: Signals, value: Any, grid: Grid) -> Array:
+    return over_grid(sensors.moved(dict.fromkeys(sensors.labels, 0.0)), value, grid, "noise")
 
 
 def _sample_at(grid: Grid, switch: Switch, dt: float) -> int:
@@ -166,96 +111,31 @@ def _sample_at(grid: Grid, switch: Switch, dt: float) -> int:
     return index
 
 
-def _blank(time: Array, phases: Sequence[_Phase], disturbances: Any, references: Any) -> Run:
-    networks = [phase.network for phase in phases]
+def _blank(grid: Grid, phases: Sequence[Phase], scenario: Scenario) -> Run:
+    networks, time = [phase.network for phase in phases], grid.time
     states, inputs, driving = (
         union([network.signals[kind] for network in networks])
         for kind in (STATES, INPUTS, DISTURBANCES)
     )
+
+    def blank(name: str) -> Trace:
+        return Trace.blank(union([getattr(phase, name) for phase in phases]), time)
+
     tracked = union([phase.references for phase in phases])
     return Run(
-        time,
-        Trace(states, np.full((len(states), len(time)), np.nan)),
-        Trace(inputs, np.full((len(inputs), len(time)), np.nan)),
-        Trace(driving, over_time(driving, disturbances, time, "disturbances")),
-        Trace(tracked, over_time(tracked, references, time, "references")),
-        {name: part for network in networks for name, part in network.parts.items()},
-        networks,
+        time=time,
+        states=Trace.blank(states, time),
+        inputs=Trace.blank(inputs, time),
+        disturbances=Trace(
+            driving, over_grid(driving, scenario.disturbances, grid, "disturbances")
+        ),
+        outputs=blank("outputs"),
+        references=Trace(tracked, over_grid(tracked, scenario.references, grid, "references")),
+        measurements=blank("sensors"),
+        estimates=blank("estimated"),
+        memory=blank("added"),
+        parts={name: part for network in networks for name, part in network.parts.items()},
+        networks=networks,
+        first_inputs={},
+        stride=grid.stride,
     )
-
-
-def _run_phase(
-    run: Run,
-    grid: Grid,
-    steps: range,
-    phase: _Phase,
-    x: Array,
-    memory: Array,
-    advance: Advance,
-    missing: Any,
-    bar: Any,
-) -> tuple[Array, Array]:
-    network, policy = phase.network, phase.loop.policy
-    traces = run.states, run.inputs, run.disturbances
-    rows = [
-        trace.signals.find(own.labels) for trace, own in zip(traces, network.signals, strict=True)
-    ]
-    measured = network.signals[DISTURBANCES].find(network.measured.labels)
-    tracked = run.references.signals.find(phase.references.labels)
-    before = None
-    for k in steps:
-        t, d = float(grid.time[k]), run.disturbances.values[rows[DISTURBANCES], k]
-        run.states.values[rows[STATES], k] = x
-        try:
-            if k % grid.per_sample == 0:
-                r = run.references.values[tracked, k]
-                unheard = deaf(network, missing(t) if callable(missing) else missing)
-                outcome = policy.step(x, d[measured], r, memory, deaf=unheard)
-                memory, before = outcome.memory, Sample(x, outcome.input, d)
-                for name in outcome.recovered:
-                    run.recovered.setdefault(name, []).append(t)
-                for name in outcome.unreachable:
-                    run.unreachable.setdefault(name, []).append(t)
-            run.inputs.values[rows[INPUTS], k] = outcome.input
-            if k + 1 < len(grid.time):
-                x = _finite(advance(t, x, np.append(outcome.input, d)), network, t)
-        except (InfeasibleError, SolverError) as error:
-            if isinstance(error, InfeasibleError) and before:
-                old = before.d[measured]
-                excused = set(error.subsystems) - set(
-                    policy.step(x, old, r, memory, trial=True).recovered
-                )
-                changed = np.flatnonzero(old != d[measured]) if excused else []
-                stepped = {network.measured.labels[i]: d[measured][i] for i in changed}
-                loop = phase.loop
-                run.cause = cause(
-                    network, error.subsystems, before, x, loop.scale(), stepped, loop.has_tube
-                )
-            elif isinstance(error, InfeasibleError) and run.switch_times:
-                run.cause = "The switch then was not safe; can_switch_to tells beforehand."
-            _cut(run, k + 1, error)
-            break
-        bar.update()
-    span = slice(steps.start, min(steps.stop, len(run.time)))
-    for kind, trace in enumerate(traces):
-        run.violations += violations(network, kind, run.time[span], trace.values[rows[kind], span])
-    return x, memory
-
-
-def _finite(x: Array, network: Network, t: float) -> Array:
-    if not np.isfinite(x).all():
-        states, bad = network.signals[STATES], int(np.argmin(np.isfinite(x)))
-        label = states.labels[bad]
-        raise SolverError(
-            f"The simulated plant gave {x[bad]} for {label!r} of {states.owners[label]!r} in the "
-            f"step from t = {t:g}. Its state ran away, or left the range in which its update "
-            "function is defined, as under a square root. Guard that function, or limit the state."
-        )
-    return x
-
-
-def _cut(run: Run, length: int, error: InfeasibleError | SolverError) -> None:
-    run.time, run.failure = run.time[:length], error
-    for name in ("states", "inputs", "disturbances", "references"):
-        trace = getattr(run, name)
-        setattr(run, name, Trace(trace.signals, trace.values[:, :length]))

@@ -17,6 +17,7 @@ class Grid(NamedTuple):
     time: Array
     per_sample: int
     step: float
+    stride: int = 1  # every this many time points were asked for
 
 
 def read_grid(timepts: Any, dt: float) -> Grid:
@@ -24,49 +25,61 @@ def read_grid(timepts: Any, dt: float) -> Grid:
     if time.ndim == 0 and time >= 0:
         as_count(int(time / dt) + 1, "The number of samples in timepts", tol.MOST_SAMPLES)
         time = dt * np.arange(int(time / dt + tol.TIME) + 1)
-    remedy = (
-        f"Give a final time, or np.arange(start, stop, {dt:g}), or a whole fraction of that step."
-    )
+    remedy = f"Give a final time, or np.arange(start, stop, {dt:g}), or a whole fraction or multiple of that step."
     if time.ndim != 1 or len(time) == 0:
         raise ModelError(f"timepts is {timepts!r:.60}. {remedy}")
     step = (time[-1] - time[0]) / (len(time) - 1) if len(time) > 1 else dt
-    per_sample = max(1, round(dt / step)) if step > 0 else 1
-    even = time[0] + dt / per_sample * np.arange(len(time))
+    per_sample, stride = (
+        max(1, round(ratio)) for ratio in ((dt / step, step / dt) if step > 0 else (1, 1))
+    )
+    even = time[0] + dt * stride / per_sample * np.arange(len(time))
     if np.abs(time - even).max() > 1e3 * tol.TIME * dt / per_sample:  # float32 grids pass
         raise ModelError(f"timepts, with steps of {step:g}, misses the samples. {remedy}")
-    return Grid(time, per_sample, dt / per_sample)
+    if stride > 1:
+        count = as_count(
+            stride * (len(time) - 1) + 1, "The number of samples in timepts", tol.MOST_SAMPLES
+        )
+        asked, time = time, time[0] + dt * np.arange(count)
+        time[::stride] = asked
+    return Grid(time, per_sample, dt / per_sample, stride)
 
 
-def over_time(signals: Signals, value: Any, time: Array, what: str) -> Array:
+def over_grid(signals: Signals, value: Any, grid: Grid, what: str) -> Array:
+    """`over_time` at each point of the grid. A value for each time asked for holds until the next."""
+    return over_time(signals, value, grid.time, what, grid.stride)
+
+
+def over_time(signals: Signals, value: Any, time: Array, what: str, stride: int = 1) -> Array:
     """A row for each signal and a column for each time. What is not given stays at rest."""
     table = np.repeat(signals.operating[:, None], len(time), axis=1)
     if value is None:
         return table
     if not len(signals):
-        remedy = "track= in design" if what == "references" else "disturbances= in the plant"
+        remedies = {"references": "track= in design", "noise": "measure()"}
+        remedy = remedies.get(what, "disturbances= in the plant")
         raise ModelError(f"{what} were given, but there are none. Declare them with {remedy}.")
     if callable(value):
         return np.column_stack([signals.read(value(t), f"{what}({t:g})") for t in time])
     if is_frame(value) and has_labels(value.columns, signals) and not has_labels(value.index):
         value = dict(value.items())  # a column for each signal, and time down the index
     if not isinstance(value := by_label(value, signals), Mapping):
-        return _rows(value, signals.labels, signals.operating, time, what)
+        return _rows(value, signals.labels, signals.operating, time, what, stride)
     for key, own in value.items():
         places = signals.places(key, what)
         labels, where = [signals.labels[i] for i in places], f"{what}[{key!r}]"
         group = Signals(labels, {str(key): (labels, signals.operating[places])})
         if is_frame(own) or callable(own) or isinstance(by_label(own), Mapping):
-            table[places] = over_time(group, own, time, where)
+            table[places] = over_time(group, own, time, where, stride)
         else:
-            table[places] = _rows(own, labels, group.operating, time, where)
+            table[places] = _rows(own, labels, group.operating, time, where, stride)
     return table
 
 
-def _held(series: Any, rest: float, time: Array, what: str) -> Array:
+def _held(series: Any, rest: float, time: Array, what: str, stride: int) -> Array:
     """A Series over time: each value holds from its index on, and `rest` before the first."""
     index, values = np.asarray(series.index), as_array(series, what)
     counts = index.dtype.kind in "iu" and (np.diff(index) == 1).all()
-    if len(index) == len(time) and (counts or index.dtype.kind in "mM"):
+    if len(index) == len(time[::stride]) and (counts or index.dtype.kind in "mM"):
         return values
     if index.dtype.kind not in "iuf" or not (np.diff(index) > 0).all() or index[0] > time[-1]:
         raise ModelError(
@@ -77,16 +90,18 @@ def _held(series: Any, rest: float, time: Array, what: str) -> Array:
     return np.append(rest, values)[np.searchsorted(index, time + slack, side="right")]
 
 
-def _rows(value: Any, labels: list[str], rest: Array, time: Array, what: str) -> Array:
+def _rows(value: Any, labels: list[str], rest: Array, time: Array, what: str, stride: int) -> Array:
     if is_series(value) and len(labels) == 1 and len(value):
-        value = _held(value, rest[0], time, what)
+        value = _held(value, rest[0], time, what, stride)
     array, shape = as_array(value, what), (len(labels), len(time))
     if array.ndim == 1:
         array = array[:, None] if len(array) == len(labels) else array[None]
+    if stride > 1 and array.shape == (len(labels), len(time[::stride])):
+        array = array.repeat(stride, axis=1)[:, : len(time)]
     if array.ndim and array.shape not in (shape, (len(labels), 1)):
         raise ModelError(
             f"{what} has shape {np.shape(value)}. Give one value for each of {listed(labels)}, an "
-            f"array of shape {shape}, a dict, or a function of time."
+            f"array of shape {(len(labels), len(time[::stride]))}, a dict, or a function of time."
         )
     return np.broadcast_to(array, shape).copy()
 

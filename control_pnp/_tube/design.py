@@ -78,12 +78,16 @@ def _search(
 ) -> InvariantSet | _Attempt | None:
     """Double k until the tube takes at most `wanted` of the limits, or no longer can."""
     controllable = len(problem.stairs.fixed_modes) == 0
+    # What no input moves is no obstacle if it is gone within k steps, as in a shift register.
+    arrives = not np.abs(problem.stairs.fixed_modes).any()
     allowed = problem.share or tol.GREATEST_SHARE
     pieces = make_pieces(parts, len(problem.A), problem.omega or tol.OMEGA, form)
-    ladder = _step_ladder(problem, pieces, max(problem.stairs.steps, 1))
+    ladder = _step_ladder(
+        problem, pieces, max(problem.stairs.steps, 1) + arrives * len(problem.stairs.fixed_modes)
+    )
     best, before = None, None
     for rung, steps in enumerate(ladder):
-        if controllable:
+        if arrives:
             pieces, tube = _without_limits(problem, parts, form, pieces, steps)
             if problem.objective == "shaped" and _fits(problem, tube, wanted):
                 return tube

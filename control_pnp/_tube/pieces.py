@@ -19,15 +19,16 @@ class Source(NamedTuple):
     """One term ``matrix @ signals`` of the disturbance ``w``, with the signals in `limits`."""
 
     owner: str
-    kind: str  # "states", "inputs" or "disturbances"
+    kind: str  # "states", "inputs", "disturbances" or "sensors"
     labels: tuple[str, ...]
     matrix: Array
     limits: Polytope
+    sent: bool = True  # False for states that their owner does not measure
 
     @property
     def known(self) -> bool:
         """Whether a distributed controller can be told these signals within the sample."""
-        return self.kind == "states"
+        return self.kind == "states" and self.sent
 
 
 class Part(NamedTuple):

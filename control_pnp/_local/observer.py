@@ -1,0 +1,167 @@
+"""Designing a subsystem's observer from its local data. `estimation` has the equations."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from .._base import tolerances as tol
+from .._base.arrays import Array, listed
+from .._base.errors import Refusal
+from .._base.riccati import lyapunov, regulator
+from .._model.controllability import staircase
+from .._model.unseen import Reduction
+from .._tube.pieces import coupling_parts
+from .data import LocalData
+from .estimation import ErrorSet, Hulls, Observer, Uncertainty
+from .lqr import state_sizes, unseen_part
+
+# How far the model is doubted, relative to the uncertainty that it states. Without any doubt the
+# gain just identifies the coupling, which leaves the least error but may ring for long.
+_DOUBTS = (1.0, 0.1, 0.01, 1e-3, 1e-4)
+# More doubt is worth this part of the least need, and this part of the room that is plainly spare.
+_WORTH, _SPARE = (0.03, 0.15), 0.6
+
+
+def kalman_gain(A: Array, C: Array, W: Array, V: Array, first: Array, doubt: float) -> Array:
+    """In filter form, for states of size one and the covariances of `w`, `v` and the first error."""
+    seen = (C**2).sum(axis=1)
+    noise = (np.diag(V)[seen > 0] / seen[seen > 0]).min(initial=np.inf)
+    level = (
+        max(W.diagonal().max(), first.diagonal().max(), noise if np.isfinite(noise) else 0.0) or 1.0
+    )
+    W = (W + doubt * first) / level + doubt**2 * np.eye(len(A))
+    V = V / level + np.diag(np.where(seen > 0, (0.1 * doubt) ** 2 * seen, 1.0))
+    unit = np.sqrt(np.diag(V))
+    dual = regulator(A.T, C.T / unit, W, V / np.outer(unit, unit))
+    return np.linalg.solve(dual.H, C / unit[:, None] @ dual.P).T / unit
+
+
+def undetected_modes(A: Array, C: Array) -> list[complex]:
+    return [mode for mode in staircase(A.T, C.T).fixed_modes if abs(mode) >= 1 - tol.RANK]
+
+
+def design_observer(data: LocalData, responses: Array) -> Observer:
+    """The observer that leaves the most room, and of those nearly as good, the most robust.
+
+    `responses` is, by step, the share of each limit that a unit push on the state takes under LQR.
+    """
+    found = _candidates(data, responses)
+    if not found:
+        assert data.sensors is not None
+        given = _uncertainty(data)[1]
+        modes = undetected_modes(given.A, given.C)
+        cause = f"do not detect its mode at {modes[0]:.4g}" if modes else "barely see a slow mode"
+        raise Refusal(
+            f"its sensors ({listed(data.sensors.labels)}) {cause}. {advice(data, responses)}"
+        )
+    least = min(need for need, _ in found)
+    allowed = least + np.dot(_WORTH, [least, max(_SPARE - least, 0.0)])
+    return next(own for need, own in found if need <= allowed)
+
+
+def advice(data: LocalData, responses: Array) -> str:
+    """The one sensor that would help most, if it were exact."""
+    scores = {}
+    for label, better in _with_one_more(data):
+        given = _uncertainty(better)[1]
+        need = min(
+            (need for need, _ in _candidates(better, responses, _DOUBTS[1::2])), default=np.inf
+        )
+        scores[label] = len(undetected_modes(given.A, given.C)), need
+    assert data.sensors is not None
+    if not scores:
+        return "Merge it with the neighbours that disturb it most."
+    best = min(scores, key=scores.__getitem__)
+    if best in data.sensors.labels:
+        return f"Less noise on {best!r} would help most."
+    return f"A sensor for {best!r} would help most."
+
+
+def _with_one_more(data: LocalData) -> Iterator[tuple[str, LocalData]]:
+    """The data with each sensor in turn free of noise, and with each other signal measured."""
+    sensors = data.sensors
+    assert sensors is not None
+    for i, label in enumerate(sensors.labels):
+        others = (np.arange(len(sensors.labels)) != i)[:, None]
+        quiet = [
+            s._replace(matrix=s.matrix * others) if s.kind == "sensors" else s
+            for s in sensors.sources
+        ]
+        if any(s.kind == "sensors" for s in quiet):
+            yield label, replace(data, sensors=replace(sensors, sources=tuple(quiet)))
+    padded = tuple(s._replace(matrix=np.pad(s.matrix, [(0, 1), (0, 0)])) for s in sensors.sources)
+    for label, row in zip(sensors.spare_labels, sensors.spare, strict=True):
+        yield (
+            label,
+            replace(data, sensors=replace(sensors, C=np.vstack([sensors.C, row]), sources=padded)),
+        )
+
+
+def _uncertainty(data: LocalData) -> tuple[Reduction | None, Uncertainty]:
+    assert data.sensors is not None
+    reduction = unseen_part(data, data.sensors.C)
+    scale = state_sizes(data, data.settings.Q)
+    return reduction, Uncertainty(
+        data, reduction, scale if reduction is None else scale[reduction.kept]
+    )
+
+
+def _candidates(
+    data: LocalData, responses: Array, doubts: tuple[float, ...] = _DOUBTS
+) -> list[tuple[float, Observer]]:
+    """An observer for each doubt, with the share of a limit that it and the LQR law would need."""
+    reduction, given = _uncertainty(data)
+    own = given.kept < data.own  # the added states are remembered, not estimated
+    block = np.ix_(own, own)
+    heard = [
+        part.hull for part in coupling_parts([s for s in data.sources if s.known], exact=False)
+    ]
+    found = []
+    for doubt in doubts:
+        with suppress(Refusal):
+            spreads = given.coupling.spread[block], given.noise.spread, given.first.spread[block]
+            L = np.zeros((len(data.A), len(given.C)))
+            gain = kalman_gain(given.A[block], given.C[:, own], *spreads, doubt)
+            L[given.kept[own]] = gain * given.scale[own, None]
+            errors = ErrorSet(given, L)
+            basis, above, below = _innovation_box(given, errors)
+            reserve = errors.supports(given.limits) * (1 + tol.OPTIMALITY)
+            assert data.sensors is not None
+            pushes = [hull @ (L @ data.sensors.C).T for hull in heard]
+            pushes += [
+                np.outer([a, -b], push)
+                for a, b, push in zip(above, below, (L @ basis).T, strict=True)
+            ]
+            needs = Hulls(pushes, len(L)).supports(responses).sum(axis=0)
+            needs[: len(reserve)] += reserve
+            found.append(
+                (
+                    needs.max(initial=0.0),
+                    Observer(L, basis, above, below, reserve, reduction, given.scale),
+                )
+            )
+    return found
+
+
+def _innovation_box(given: Uncertainty, errors: ErrorSet) -> tuple[Array, Array, Array]:
+    """A box around the innovation: along the sensors' own axes, or along its principal ones."""
+    prediction = lyapunov(errors.F.T, errors.drive.spread) + given.first.spread
+    noise = given.A @ errors.L
+    spread = errors.F @ prediction @ errors.F.T + noise @ given.noise.spread @ noise.T
+    spread = given.C @ (spread + given.unheard.spread) @ given.C.T + given.noise.spread
+    bases = [np.eye(len(spread))]
+    if len(spread) > 1 and (unit := np.sqrt(np.abs(np.diag(spread)))).all():
+        values, vectors = linalg.eigh(spread / np.outer(unit, unit))
+        root = unit[:, None] * vectors * np.sqrt(np.maximum(values, tol.SOLVER))
+        bases.append(root @ np.linalg.svd(errors.L @ root)[2].T)
+    boxes = []
+    for basis in bases:
+        coordinates = np.linalg.inv(basis)
+        ends = errors.innovation_supports(np.vstack([coordinates, -coordinates])) * (
+            1 + tol.OPTIMALITY
+        )
+        boxes.append((basis, ends[: len(basis)], ends[len(basis) :]))
+    return min(boxes, key=lambda box: np.linalg.norm(errors.L @ box[0], axis=0) @ (box[1] + box[2]))

@@ -1,0 +1,273 @@
+"""The steady state that controllers are designed around.
+
+That is the operating point if it lies strictly inside all limits. Otherwise it is the steady
+state of the coupled plant that leaves the most room: the greatest least margin decides whether
+there is one, and the least squares of what each margin falls short of its aim picks it.
+"""
+
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from .._base import tolerances as tol
+from .._base.arrays import Array
+from .._base.errors import DesignError, SolverError
+from .._base.lp import LinearProgram
+from .._base.polytope import Polytope, axis_bounds, describe, generators, opposite
+from .._base.qp import QuadraticProgram
+from .assembly import assemble, matrices
+from .network import Network
+from .paths import columns, output_columns
+from .subsystem import (
+    DISTURBANCES,
+    INPUTS,
+    LIMITS,
+    OUTPUTS,
+    STATES,
+    Subsystem,
+    is_measured,
+    labels,
+    operating,
+    predecessors,
+)
+
+_ENOUGH = 0.2  # a least margin at which a plug-in need not move more subsystems
+
+
+class _Rows(NamedTuple):
+    """Limits on the deviations of `labels` from their operating values: ``A @ s <= room``."""
+
+    labels: list[str]
+    A: Array
+    room: Array
+    written: Polytope  # as the user gave them,
+    written_over: tuple[str, ...]  # over these signals
+
+
+def pinned_inputs(part: Subsystem) -> dict[str, float]:
+    """The inputs whose limits leave them one value."""
+    lower, upper = axis_bounds(part.input_limits.A, part.input_limits.b)
+    return {part.input_labels[i]: float(upper[i]) for i in np.flatnonzero(lower == upper)}
+
+
+def centred(network: Network, before: Mapping[str, float], suspects: Collection[str]) -> Network:
+    """The network with its `held` point. `before` is an earlier one, to move as little as may be."""
+    held = {label: value for label, value in before.items() if label in network.owners}
+    trial = replace(network, held=held) if held != network.held else network
+    if held:
+        trial = _with_outputs(trial, held)
+    unsettled = [
+        name for name in (network.parts if held else suspects) if not is_settled(trial, name)
+    ]
+    if not unsettled:
+        return trial
+    return _with_outputs(
+        network,
+        _Search(trial).solve(unsettled, locally=len(suspects) < len(network.parts) or bool(held)),
+    )
+
+
+def _with_outputs(network: Network, held: dict[str, float]) -> Network:
+    moved = dict(zip(held, list(held.values()) - network.operating(held), strict=True))
+    outputs: dict[str, float] = {}
+    for part in network.parts.values():
+        shifts = [c * moved[s] for s, c in output_columns(network, part).items() if s in moved]
+        if shifts:
+            outputs |= zip(
+                part.output_labels, (operating(part, OUTPUTS) + sum(shifts)).tolist(), strict=True
+            )
+    return replace(network, held=held | outputs)
+
+
+def _limits(network: Network, part: Subsystem) -> Iterator[_Rows]:
+    """All of a subsystem's limits at rest, but for those that pin an input."""
+    for kind in (STATES, INPUTS, OUTPUTS):
+        limits, own = getattr(part, LIMITS[kind]), labels(part, kind)
+        if kind == INPUTS and (pinned := pinned_inputs(part)):
+            free = limits.A[:, ~np.isin(own, list(pinned))].any(axis=1)
+            limits = Polytope(limits.A[free], limits.b[free])
+        if len(limits.b):
+            room, A, over = limits.b - limits.A @ operating(part, kind), limits.A, list(own)
+            if kind == OUTPUTS:
+                effects = output_columns(network, part)
+                over, A = list(effects), A @ np.reshape(list(effects.values()), (-1, len(own))).T
+            yield _Rows(over, A, room, limits, own)
+    own, limits = part._mixed
+    if own:
+        here = [label for label in own if label in network.owners]
+        A = limits.A[:, np.isin(own, here)]
+        yield _Rows(here, A, limits.b - A @ network.operating(here), limits, own)
+
+
+def _fixed_values(part: Subsystem) -> dict[str, float]:
+    """Pinned inputs, and the middle of disturbances whose limits exclude their operating values."""
+    values, limits = pinned_inputs(part), part.disturbance_limits
+    if len(limits.b) and not limits.contains(operating(part, DISTURBANCES)):
+        bounded = ~is_measured(part)
+        corners = generators(Polytope(limits.A[:, bounded], limits.b))[0]
+        if not len(corners):
+            raise DesignError({part.name: "the limits of its disturbances contradict each other."})
+        own = np.array(part.disturbance_labels)[bounded].tolist()
+        values |= zip(own, corners.mean(axis=0).tolist(), strict=True)
+    return values
+
+
+def is_settled(network: Network, name: str) -> bool:
+    """Whether the present point is steady for a subsystem, and strictly inside its limits."""
+    part = network[name]
+
+    def moved(some: list[str]) -> Array:
+        return (
+            network.centre(some) - network.operating(some) if network.held else np.zeros(len(some))
+        )
+
+    fixed = _fixed_values(part)
+    if fixed and (network.centre(list(fixed)) != list(fixed.values())).any():
+        return False
+    if any((rows.A @ moved(rows.labels) >= rows.room).any() for rows in _limits(network, part)):
+        return False
+    if not network.held:
+        return True
+    _, signals, effects = zip(*columns(network, part), strict=True)
+    terms = np.array(effects).T * moved(list(signals))
+    own = moved(list(part.state_labels))
+    size = np.abs(terms).sum(axis=1) + np.abs(own)
+    return bool((np.abs(terms.sum(axis=1) - own) <= tol.SOLVER * size).all())
+
+
+class _Search:
+    """Over the deviations of all states, inputs and disturbances from their operating values."""
+
+    def __init__(self, network: Network) -> None:
+        self._network = network
+        self._labels = [label for signals in network.signals for label in signals.labels]
+        place = {label: i for i, label in enumerate(self._labels)}
+        self._operating = network.operating(self._labels)
+        fixed = {k: v for part in network.parts.values() for k, v in _fixed_values(part).items()}
+        values = map(fixed.get, self._labels, network.centre(self._labels))
+        self._start = np.array(list(values)) - self._operating
+        self._values = fixed
+        self._fixed = np.isin(self._labels, list(fixed))
+        self._loads = np.isin(self._labels, network.measured.labels)
+        self._disturbances = np.isin(self._labels, network.signals[DISTURBANCES].labels)
+        self._owners = np.array([network.owners[label] for label in self._labels])
+        A, B, E = matrices(network)
+        self._balance = sparse.hstack([A - sparse.eye_array(A.shape[0]), B, E], format="csr")
+        blocks, rooms, aims = [], [np.zeros(0)], [np.zeros(0)]
+        self._texts: list[tuple[str, str]] = []
+        for name, part in network.parts.items():
+            for rows in _limits(network, part):
+                at = len(self._texts) + np.arange(len(rows.room))
+                blocks.append((at, np.array([place[s] for s in rows.labels], np.intp), rows.A))
+                rooms.append(rows.room)
+                aims.append(_aims(rows))
+                self._texts += [
+                    (name, describe(row, bound, rows.written_over))
+                    for row, bound in zip(rows.written.A, rows.written.b, strict=True)
+                ]
+        aim = np.concatenate(aims)
+        # A margin of one is the aim.
+        self._rows = sparse.diags_array(1 / aim) @ assemble(blocks, (len(aim), len(place)))
+        self._room = np.concatenate(rooms) / aim
+        self._scale = _sizes(self._rows, self._balance)
+
+    def solve(self, unsettled: list[str], *, locally: bool) -> dict[str, float]:
+        network = self._network
+        everyone = set(network.parts)
+        moving = set(unsettled) if locally else everyone
+        while True:
+            free = np.isin(self._owners, list(moving)) & ~self._fixed & ~self._disturbances
+            margin, prices = self._least_margin(free)
+            wider = moving | _neighbours(network, moving)
+            if margin >= _ENOUGH or wider == moving:
+                break
+            moving = wider
+        if margin <= tol.OPTIMALITY and self._loads.any():  # the target follows those anyway
+            free = free | self._loads
+            margin, prices = self._least_margin(free)
+        if margin <= tol.OPTIMALITY:
+            raise DesignError(self._reasons(margin, prices, unsettled))
+        moves = self._most_room(free, min(margin, 1.0) / 2)
+        values = moves + self._operating
+        return {self._labels[i]: float(values[i]) for i in np.flatnonzero(moves)} | self._values
+
+    def _over(self, free: np.ndarray) -> tuple[sparse.sparray, Array, sparse.sparray, Array]:
+        """The balance, its right side, the limits and their room, over scaled `free` signals."""
+        into, rest = sparse.diags_array(self._scale).tocsc()[:, free], self._start * ~free
+        sizes = abs(self._balance) @ self._scale
+        balance = sparse.diags_array(1 / np.where(sizes > 0, sizes, 1.0)) @ self._balance
+        return balance @ into, -balance @ rest, self._rows @ into, self._room - self._rows @ rest
+
+    def _least_margin(self, free: np.ndarray) -> tuple[float, Array]:
+        balance, push, rows, room = self._over(free)
+        A = sparse.block_array([[rows, np.ones((len(room), 1))], [balance, None]], format="csr")
+        high = np.append(np.full(A.shape[1] - 1, np.inf), 1.0)
+        program = LinearProgram(A, np.append(room - np.inf, push), np.append(room, push), high=high)
+        return program.support(np.isfinite(high) * 1.0), program.prices()[: len(room)]
+
+    def _most_room(self, free: np.ndarray, least: float) -> Array:
+        """Minimizes the sum of the squares of what the margins lack of one."""
+        balance, push, rows, room = self._over(free)
+        count, lacks = rows.shape[1], sparse.eye_array(len(room))
+        A = sparse.block_array([[rows, -lacks], [balance, None]], format="csr")
+        H = sparse.diags_array(np.repeat([tol.OMEGA, 1.0], [count, len(room)]))
+        lower = [np.full(count, -np.inf), 0 * room, room - np.inf, push]
+        upper = [np.full(count, np.inf), 0 * room + 1 - least, room - 1, push]
+        solution = QuadraticProgram(H, A).solve(np.concatenate(lower), np.concatenate(upper))
+        if solution is None:
+            raise SolverError("No steady state inside the limits was found. Give operating_point=.")
+        point = np.where(np.abs(solution[:count]) > tol.RESIDUAL, solution[:count], 0.0)
+        for _ in range(2):  # the solver's residual would be a constant disturbance
+            gram = balance @ balance.T + tol.ROUND_OFF * sparse.eye_array(len(push))
+            point = point - balance.T @ spsolve(sparse.csc_array(gram), balance @ point - push)
+        moves = self._start.copy()
+        moves[free] = point * self._scale[free]
+        return moves
+
+    def _reasons(self, margin: float, prices: Array, unsettled: list[str]) -> dict[str, str]:
+        if np.isinf(margin):
+            reason = (
+                "the plant has no steady state with its pinned inputs and its disturbances at "
+                "those values. Leave an input free to balance them."
+            )
+            return dict.fromkeys(unsettled, reason)
+        at_fault = [self._texts[i] for i in np.flatnonzero(prices > tol.RESIDUAL)]
+        limits = " and ".join(text for _, text in at_fault[:8])
+        reason = f"no steady state meets the limits {limits}. Widen one of them."
+        if margin > -tol.OPTIMALITY:
+            reason = (
+                f"every steady state lies on the limit {limits}, so the plant could not be steered "
+                "back to it from both sides. Widen the limit, by a little at least."
+            )
+        return {name: reason for name, _ in at_fault}
+
+
+def _aims(rows: _Rows) -> Array:
+    """The room to aim for: what there is already, or else half the range, or the bound's size."""
+    lengths = np.linalg.norm(rows.written.A, axis=1)
+    facing, room = opposite(rows.written.A / lengths[:, None]), rows.room / lengths
+    half = np.where(facing, (room + room[:, None]) / 2, np.inf).min(axis=1)
+    alone = np.where(room != 0, np.abs(room), 1.0)
+    aim = np.where(room > 0, np.minimum(room, half), np.where(np.isfinite(half), half, alone))
+    return np.where(aim > 0, aim, alone) * lengths
+
+
+def _sizes(rows: sparse.sparray, balance: sparse.sparray) -> Array:
+    """For each signal the size at which it uses up a margin, or balances one that does."""
+    inverse = abs(rows).max(axis=0).toarray().ravel() if rows.shape[0] else np.zeros(rows.shape[1])
+    while not inverse.all():
+        sizes = abs(balance) @ np.divide(1.0, inverse, out=0 * inverse, where=inverse > 0)
+        weights = sparse.diags_array(np.divide(1.0, sizes, out=0 * sizes, where=sizes > 0))
+        found = abs(weights @ balance).max(axis=0).toarray().ravel()
+        if not found[inverse == 0].any():
+            break
+        inverse = np.where(inverse > 0, inverse, found)
+    return 1 / np.where(inverse > 0, inverse, 1.0)
+
+
+def _neighbours(network: Network, names: Iterable[str]) -> set[str]:
+    return {j for n in names for j in (*predecessors(network[n]), *network.successors.get(n, ()))}

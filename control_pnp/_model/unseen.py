@@ -1,0 +1,68 @@
+"""Leaving out the modes that nothing sees, where they would block a design.
+
+An integrator that only keeps books has no steady state to be held at, and no cost that would bring
+it to one. Nothing else depends on it, so the controller does without it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from .._base import tolerances as tol
+from .._base.arrays import Array, Indices
+
+
+class Reduction(NamedTuple):
+    """The smaller state ``T @ x``, which follows ``T @ A[:, kept]``.
+
+    Whatever is seen reads the same from it as from `x`, through its columns for `kept`.
+    """
+
+    T: Array
+    kept: Indices
+
+
+def reduction(A: Array, B: Array | None, seen: Array, scale: Array) -> Reduction | None:
+    """Without the modes on the unit circle that no row of `seen` sees; None if there are none.
+
+    Those outside the circle go too, unless `B` can stabilize them. `scale` sizes the states.
+    """
+    n = len(A)
+    A, seen = A * scale / scale[:, None], seen * scale
+    seen = seen[seen.any(axis=1)]
+    seen = seen / np.abs(seen).max(axis=1, keepdims=True, initial=0.0)
+    T, kept = np.eye(n), np.arange(n)
+    while len(kept) > 1:
+        inputs = None if B is None else T @ (B / scale[:, None])
+        modes = _unseen_modes(T @ A[:, kept], inputs, seen[:, kept])
+        if not 0 < modes.shape[1] < len(kept):
+            break
+        pivots = linalg.qr(modes.T, pivoting=True)[2][: modes.shape[1]]
+        others = np.setdiff1d(np.arange(len(kept)), pivots)
+        shift = modes[others] @ np.linalg.inv(modes[pivots])
+        shift[np.abs(shift) < tol.RANK] = 0.0
+        T, kept = T[others] - shift @ T[pivots], kept[others]
+    return None if len(kept) == n else Reduction(T * scale[kept, None] / scale, kept)
+
+
+def _unseen_modes(A: Array, B: Array | None, seen: Array) -> Array:
+    """A real basis for one eigenvalue's unseen eigenvectors, by the Popov-Belevitch-Hautus test."""
+    n = len(A)
+    # Round-off scatters a repeated eigenvalue, so the usual ones are tried exactly.
+    values = [
+        1.0,
+        -1.0,
+        *(v for v in np.linalg.eigvals(A) if abs(v) > 1 - tol.RANK and v.imag >= 0),
+    ]
+    for value in values:
+        shifted = A - value * np.eye(n)
+        modes = linalg.null_space(np.vstack([shifted, seen]), rcond=tol.ROUND_OFF)
+        if not modes.size:
+            continue
+        if B is not None and abs(value) > 1 + tol.OPTIMALITY:
+            pushed = np.hstack([shifted, B / np.abs(B).max(axis=0, initial=tol.ROUND_OFF)])
+            if not linalg.null_space(pushed.T, rcond=tol.RANK).size:
+                continue
+        return linalg.orth(np.hstack([modes.real, modes.imag]), rcond=tol.RANK)
+    return np.zeros((n, 0))

@@ -1,0 +1,204 @@
+"""The loop that a group of controllers forms with its plant near the target, linear and as run."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from .._base import tolerances as tol
+from .._base.arrays import Array
+from .._base.errors import PnPError
+from .._base.stability import is_stable
+from .._local.data import LocalData
+from .._local.law import LocalLaw
+from .._local.linear_loop import linear_loop, loop_share
+from .._model.assembly import assemble, matrices
+from .._model.expanded import expanded_plant
+from .._model.network import Network
+from .._model.subsystem import INPUTS, STATES
+from .._model.unseen import Reduction
+from .filtered import Filtered
+from .policy import Ports
+from .stepper import Stepper, member
+from .tubes import own_ports, tube_policy
+
+Laws = Mapping[str, LocalLaw]
+
+_START = tol.LEAST_OMEGA / 100  # of a run: well inside every tube, where the laws are homogeneous
+_DECAY, _GROWTH = 1e-3, 30.0  # factors that end a run
+_MOST_IDLE_WINDOWS = 6
+_LEAST_SAMPLES = 300  # that a run may take; more while it stays within this many local steps:
+_LOCAL_STEPS, _LOCAL_STEPS_WITH_HULLS = 40_000, 900
+
+
+class LoopPlant:
+    """The sampled network with its dead times, from which loops are cut."""
+
+    def __init__(self, network: Network) -> None:
+        self.network = network
+
+    def cut(self, laws: Laws, ports: Ports) -> tuple[sparse.csr_array, ...]:
+        """``A``, ``B`` and ``C`` between these ports, with all other subsystems at rest.
+
+        The plant's own states come first, subsystem after subsystem.
+        """
+        full, A, B, C = self._model
+        places = [np.split(full.signals[STATES].of[n], [laws[n].given.own]) for n in laws]
+        x = np.concatenate([own for own, _ in places] + [added for _, added in places])
+        u = full.signals[INPUTS].find(ports.inputs.labels)
+        A, B, C = A[x][:, x], B[x][:, u], C[self.network.readings.find(ports.states.labels)][:, x]
+        return A, B, C
+
+    @cached_property
+    def _model(self) -> tuple[Network, sparse.csr_array, sparse.csr_array, sparse.csr_array]:
+        full = self.network
+        C = sparse.eye_array(len(full.signals[STATES]), format="csr")
+        if full.has_delays or full.has_sensors:
+            expanded = expanded_plant(full)
+            full, C = expanded.network, expanded.readings()[0]
+        A, B, _ = matrices(full)
+        return full, A, B, C
+
+
+def is_linear_stable(plant: LoopPlant, laws: Laws, factor: float) -> bool:
+    """Whether the loop of the linear laws is stable, with all rates times `factor`."""
+    loops = {name: linear_loop(law, factor * law.design.offset_rate) for name, law in laws.items()}
+    if not any(law.design.observer for law in laws.values()) and all(
+        loop_share(laws[name], loop) < tol.GREATEST_SHARE for name, loop in loops.items()
+    ):
+        return True
+    policy = _about_zero(plant.network, laws, distributed=False)
+    inner = policy.inner if isinstance(policy, Filtered) else policy
+    ports, n, count = policy.ports, len(inner.ports.states), len(policy.ports.references)
+    # The laws, from their states and offsets to the inputs and the next offsets.
+    to_input, to_offset = [], []
+    for name, (closed, gain) in loops.items():
+        model, own = laws[name].model, inner.ports.states.of[name]
+        offsets = ports.references.of[name][: len(closed) - len(own)]
+        tracked = model.state_scale[list(model.data.settings.track)][: len(offsets)]
+        places, scale = np.append(own, n + offsets), np.append(model.state_scale, tracked)
+        inputs = ports.inputs.find(model.data.inputs.labels)
+        to_input.append((inputs, places, model.input_scale[:, None] * gain / scale))
+        to_offset.append((offsets, places, tracked[:, None] * closed[len(own) :] / scale))
+    A, B, C = plant.cut(laws, ports)
+    remembered = len(policy.slots) - len(inner.slots)
+    whole = sparse.eye_array(A.shape[0] + remembered + count, format="csr")
+    x, memory, offset = (
+        whole[: A.shape[0]],
+        whole[A.shape[0] : whole.shape[0] - count],
+        whole[whole.shape[0] - count :],
+    )
+    told = y = C @ x
+    if isinstance(policy, Filtered):
+        f = policy.model._replace(
+            **{key: sparse.csr_array(getattr(policy.model, key)) for key in "ABCLTM"}
+        )
+        predicted = sparse.eye_array(len(f.centre), format="csc")[:, f.remembered] @ memory
+        state = predicted + f.L @ (y - f.C @ predicted)
+        told = f.T @ state
+    both = sparse.vstack([told, offset])
+    u = assemble(to_input, (len(ports.inputs), n + count)) @ both
+    offset = assemble(to_offset, (count, n + count)) @ both
+    if isinstance(policy, Filtered):
+        memory = (f.A @ state + f.B @ u).tocsr()[f.remembered]
+        offset = offset + sparse.diags_array(factor * inner.rates) @ f.M @ (y - f.C @ state)
+    loop = sparse.vstack([A @ x + B @ u, memory, offset], format="csr")
+    return is_stable(_without_unseen(loop, laws, remembered))
+
+
+def _without_unseen(loop: sparse.csr_array, laws: Laws, remembered: int) -> sparse.csr_array:
+    """The loop without the modes that the controllers leave out, in the plant and in the filters."""
+    if not any(law.design.reduction for law in laws.values()):
+        return loop
+    plant, filters = [], []
+    for law in laws.values():
+        data, observer = law.given, law.design.observer
+        whole = Reduction(np.eye(len(data.A)), np.arange(len(data.A)))
+        T, kept = (observer.reduction if observer else law.design.reduction) or whole
+        plant.append((T[kept < data.own, : data.own], kept[kept < data.own]))
+        filters.append(
+            (T, kept) if observer else (np.eye(len(data.added)), np.arange(len(data.added)))
+        )
+    count = sum(len(law.data.settings.track) for law in laws.values())
+    pasts = loop.shape[0] - count - remembered - sum(law.given.own for law in laws.values())
+    blocks = [
+        *plant,
+        (np.eye(pasts), np.arange(pasts)),
+        *filters,
+        (np.eye(count), np.arange(count)),
+    ]
+    starts = np.cumsum([0, *(T.shape[1] for T, _ in blocks)])
+    kept = np.concatenate([start + own for start, (_, own) in zip(starts, blocks, strict=False)])
+    return (sparse.block_diag([T for T, _ in blocks], format="csr") @ loop)[:, kept]
+
+
+def run_decays(plant: LoopPlant, laws: Laws, *, distributed: bool) -> bool | None:
+    """Whether the loop itself, from a small random state, dies out; None if it is too slow."""
+    policy = _about_zero(plant.network, laws, distributed=distributed)
+    A, B, C = plant.cut(laws, policy.ports)
+    scale = np.concatenate([_own_scale(law) for law in laws.values()])
+    x, seen = np.zeros(A.shape[0]), np.flatnonzero(scale)
+    x[: len(scale)] = _START * scale * np.random.default_rng(0).uniform(-1, 1, len(scale))
+    d, r = np.zeros(len(policy.ports.measured)), np.zeros(len(policy.ports.references))
+    memory = np.zeros(len(policy.slots))
+    rates = [law.design.offset_rate for law in laws.values() if law.design.offset_rate]
+    hulls = any(len(law.columns.sums) for law in laws.values())
+    samples = (_LOCAL_STEPS_WITH_HULLS if hulls else _LOCAL_STEPS) // len(laws)
+    window, peak = 15 + int(1 / min(rates, default=1.0)), 0.0
+    peaks: list[float] = []  # the greatest size within each window, relative to the start
+    for sample in range(1, max(samples, _LEAST_SAMPLES) + 1):
+        try:
+            outcome = policy.step(C @ x, d, r, memory)
+        except PnPError:
+            return False
+        x, memory = A @ x + B @ outcome.input, outcome.memory
+        peak = max(peak, np.abs(x[seen] / scale[seen]).max(initial=0.0) / _START)
+        if peak > _GROWTH * min(peaks, default=np.inf):
+            return False
+        if sample % window == 0:
+            peaks.append(peak)
+            if peak <= _DECAY * min(peaks[0], 1.0):
+                return True
+            if len(peaks) - 1 - np.argmin(peaks) >= _MOST_IDLE_WINDOWS:
+                return False
+            peak = 0.0
+    return None
+
+
+def _own_scale(law: LocalLaw) -> Array:
+    """The size of each of the plant's own states, or zero for one that need not settle."""
+    reduction, scale = law.design.reduction, np.zeros(len(law.given.A))
+    scale[slice(None) if reduction is None else reduction.kept] = law.model.state_scale
+    if reduction is not None:
+        scale[reduction.kept[np.count_nonzero(reduction.T, axis=1) > 1]] = 0.0
+    return scale[: law.given.own]
+
+
+def _about_zero(network: Network, laws: Laws, *, distributed: bool) -> Stepper | Filtered:
+    """The loop's controllers for deviations, so that an operating point costs no digits."""
+    members = []
+    for law in laws.values():
+        own = member(network, LocalLaw(law.design.with_data(_at_zero(law.given))), distributed)
+        members.append(own._replace(hears=tuple(j for j in own.hears if j in laws)))
+    return tube_policy(*own_ports(members), members)
+
+
+def _at_zero(data: LocalData) -> LocalData:
+    interface = data.interface and replace(
+        data.interface,
+        added=tuple(slot._replace(start=0.0) for slot in data.added),
+        state_start=0 * data.interface.state_start,
+        input_values=0 * data.interface.input_values,
+        measured_default=0 * data.measured_operating,
+    )
+    return replace(
+        data,
+        states=replace(data.states, operating=0 * data.states.operating),
+        inputs=replace(data.inputs, operating=0 * data.inputs.operating),
+        measured_operating=0 * data.measured_operating,
+        source_operating=tuple(0 * operating for operating in data.source_operating),
+        sensors=data.sensors and replace(data.sensors, operating=0 * data.sensors.operating),
+        interface=interface,
+    )

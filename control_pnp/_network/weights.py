@@ -1,0 +1,107 @@
+"""Reading a weight, in any of its forms, as one value for all subsystems or one for each."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._base.arrays import as_array, as_vector, in_order, listed
+from .._base.errors import ModelError
+from .._base.labelled import by_label, has_labels, is_frame
+from .._base.names import matching
+from .._local.settings import LabelledWeight
+from .._model.network import Network
+from .._model.signals import Signals
+from .._model.subsystem import INPUTS, STATES
+
+
+def is_weight(key: str) -> bool:
+    return key.endswith(("Q", "R", "R_rate"))
+
+
+def read_weight(network: Network, key: str, value: Any, scope: Collection[str]) -> Any:
+    """A plain array, or a dict by subsystem. A dict by label speaks for all those in `scope`."""
+    if value is None:
+        return None
+    on_states = key.endswith("Q")
+    signals = network.signals[STATES if on_states else INPUTS]
+    outputs = (
+        network.outputs
+        if on_states
+        else Signals([], {name: ((), np.zeros(0)) for name in network.parts})
+    )
+    # Without labels, a weight is on the outputs of a transfer function.
+    realized = on_states and all(part._wiring.is_realization for part in network.parts.values())
+    plain = outputs if realized else signals
+    value = _matrix_in_order(value, plain.labels, key)
+    if not isinstance(
+        value := by_label(value, {*network.parts, *signals.position, *outputs.position}), Mapping
+    ):
+        return _by_block(plain, key, as_array(value, key, finite=False))
+    named: dict[str, Any] = {}
+    labelled: dict[str, float] = {}
+    every = signals.position | outputs.position
+    for item, own in value.items():
+        if str(item) not in network.parts:
+            labelled |= _spelt_out({item: own}, every, key)
+            continue
+        name, what = str(item), f"{key}[{item!r}]"
+        own = _matrix_in_order(own, [plain.labels[i] for i in plain.of[name]], what)
+        if isinstance(own := by_label(own), Mapping):
+            known = [s.labels[i] for s in (signals, outputs) for i in s.of[name]]
+            named[name] = _placed(_spelt_out(own, known, what), signals, outputs, name)
+        else:
+            named[name] = None if own is None else as_array(own, key, finite=False)
+    owners = [signals.owners.get(label) or outputs.owners[label] for label in labelled]
+    if twice := named.keys() & owners:
+        raise ModelError(
+            f"{key} names {listed(sorted(twice))} both as a whole and by label. Use one."
+        )
+    for name in dict.fromkeys([*owners, *(scope if labelled else ())]):
+        named.setdefault(name, _placed(labelled, signals, outputs, name))
+    return named
+
+
+def _spelt_out(given: Mapping[Any, Any], known: Collection[str], what: str) -> dict[str, float]:
+    weights: dict[str, float] = {}
+    for key, value in given.items():
+        if not (labels := matching(key, known)):
+            raise ModelError(
+                f"{what} names {key!r}, which is no subsystem, nor a signal that it can weigh. "
+                f"Use the labels {listed(known)}, or the names of their subsystems."
+            )
+        weights |= zip(labels, as_vector(value, f"{what}[{key!r}]", labels).tolist(), strict=True)
+    return weights
+
+
+def _placed(
+    weights: Mapping[str, float], own: Signals, outputs: Signals, name: str
+) -> LabelledWeight:
+    return LabelledWeight(
+        *(np.array([weights.get(s.labels[i], 0.0) for i in s.of[name]]) for s in (own, outputs))
+    )
+
+
+def _matrix_in_order(value: Any, labels: Sequence[str], what: str) -> Any:
+    """A DataFrame with labels on both axes, in the signals' order; anything else as it is."""
+    if not (is_frame(value) and min(value.shape) > 1 and has_labels(value.index)):
+        return value
+    columns = dict(
+        zip(
+            value.columns,
+            np.transpose(in_order(by_label(value, labels), what, labels)),
+            strict=True,
+        )
+    )
+    return np.transpose(in_order(columns, what, labels))
+
+
+def _by_block(signals: Signals, key: str, weight: np.ndarray) -> Any:
+    """A weight over the whole network's signals as a dict by subsystem; else the weight itself."""
+    owners = {name: at for name, at in signals.of.items() if len(at)}
+    if len(owners) < 2 or weight.shape not in ((len(signals),), (len(signals),) * 2):
+        return weight
+    blocks = {name: weight[np.ix_(*[at] * weight.ndim)] for name, at in owners.items()}
+    if sum(map(np.count_nonzero, blocks.values())) != np.count_nonzero(weight):
+        raise ModelError(f"{key} ties signals of different subsystems. Make it block diagonal.")
+    return blocks

@@ -1,0 +1,41 @@
+"""Handing the state over from one plant to another."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._base.arrays import Array
+from .._base.errors import ModelError
+from .._base.labelled import by_label
+from .._model.expansion import starting
+from .._model.identity import is_generic
+from .._model.network import Network
+from .._model.signals import carried
+from .._model.subsystem import STATES
+
+
+def state_after_switch(
+    old: Network, x: Array, new: Network, names: Mapping[str, str], joining: Any
+) -> Array:
+    """The state of `new`, whose labels become those of `old` through `names`."""
+    states, what = starting(new, STATES), "The newcomers' states"
+    here, there = old.signals[STATES], states.renamed(names)
+    if not isinstance(joining := by_label(joining, states), Mapping | None):
+        raise ModelError(f"{what} must be a dict of subsystem name to state.")
+    result = carried(here, x, there, states.operating)
+    unknown = np.array([label not in here.position for label in there.labels])
+    given = states.read(joining, what)
+    for key in joining or ():
+        places = states.places(key, what)
+        label = states.labels[places[0]]
+        if not unknown[places[0]] and (is_generic(label) or label == there.labels[places[0]]):
+            raise ModelError(f"{key!r} is in the network already, so it keeps its state.")
+        result[places], unknown[places] = given[places], False
+    for name, places in states.of.items():
+        if name in old.parts and unknown[places].all() and is_generic(states.labels[places[0]]):
+            raise ModelError(
+                f"{name!r} has another number of states now, and python-control's default labels "
+                "do not say which are which. Label them, or give its state as a newcomer's."
+            )
+    return result
