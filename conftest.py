@@ -4,7 +4,7 @@ import control as ct
 import matplotlib
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 import control_pnp as pnp
 
@@ -14,6 +14,7 @@ settings.register_profile(
     derandomize=True,
     deadline=None,
     database=None,
+    phases=[Phase.explicit, Phase.generate],  # a seed has no simpler form to shrink to
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")

@@ -57,12 +57,14 @@ def random_plant(seed, strength, *, general=True, noise=False, shared=False, **f
             "input_limits": random_set(rng, m, general and rng.random() < 0.5),
             "disturbance_limits": random_set(rng, 2, general and rng.random() < 0.5),
         }
-    with_features(parts, np.random.default_rng([seed, 3]), **features)
+    with_features(parts, np.random.default_rng([seed, 3]), strength / 20, **features)
     subsystems = (pnp.Subsystem(name, dt=1, **given) for name, given in parts.items())
     return pnp.PnPDecomposition.from_subsystems(subsystems)
 
 
-def with_features(parts, rng, *, measured=False, one_sided=False, delay_lines=False):
+def with_features(
+    parts, rng, noise_level, *, measured=False, one_sided=False, delay_lines=False, sensors=False
+):
     """Changes the arguments of each subsystem in place."""
 
     def widened(limits, count):
@@ -92,9 +94,16 @@ def with_features(parts, rng, *, measured=False, one_sided=False, delay_lines=Fa
                 own[kind] = {j: np.pad(M, [(0, k), (0, 0)]) for j, M in own[kind].items()}
             for couplings in felt:
                 couplings[name] = np.pad(couplings[name], [(0, 0), (0, k)])
+    for name, own in parts.items() if sensors else ():  # some states, and a mixture of all
+        n = len(own["A"])
+        states = [f"{name}_x{i}" for i in range(n) if i == 0 or rng.random() < 0.5]
+        own["C"], own["sensors"] = rng.standard_normal((1, n)), [*states, f"{name}_y0"]
+        own["noise"] = random_set(rng, len(states) + 1, False)
+        own["noise"] = pnp.Polytope(own["noise"].A, own["noise"].b * noise_level)
+        own["initial_error"] = rng.choice([0, 3 * noise_level])
 
 
-PLANT_OPTIONS = ("general", "noise", "shared", "measured", "one_sided", "delay_lines")
+PLANT_OPTIONS = ("general", "noise", "shared", "measured", "one_sided", "delay_lines", "sensors")
 
 
 def random_controller(seed, **options):
@@ -163,6 +172,58 @@ def adversarial_run(ctrl, name, rng, steps):
         after = after + part.E[:, bounded:] @ load
         yield x, told, u, after
         x = after
+
+
+def observed_run(ctrl, name, rng, steps):
+    """Yields each next state, input and error of the prediction, of one subsystem with sensors.
+
+    Neighbours, disturbances, noise and the first error all sit at vertices of their sets.
+    """
+    plant, part, local = ctrl.plant, ctrl.plant[name], ctrl[name]
+    n, bounded = len(part.A), part.E.shape[1] - len(local.measured_labels)
+    drivers = [(j, M, vertices(plant[j].state_limits)) for j, M in part.couplings.items()]
+    drivers += [(None, M, vertices(plant[j].input_limits)) for j, M in part.input_couplings.items()]
+    if bounded:
+        limits = pnp.Polytope(part.disturbance_limits.A[:, :bounded], part.disturbance_limits.b)
+        drivers.append((None, part.E[:, :bounded], vertices(limits)))
+
+    def reading(own, x, signs):
+        rows = dict(zip(own.state_labels + own.output_labels, np.append(x, own.C @ x), strict=True))
+        above, below = own.noise.b.reshape(2, -1)
+        return np.array([rows[s] for s in own.sensor_labels]) + np.where(
+            signs(len(above)) > 0, above, -below
+        )
+
+    local.reset()
+    estimate = edge_state(ctrl, name, rng)
+    for _ in range(40):  # the first measurement moves the estimate, which must then be feasible
+        x = estimate + part.initial_error.b[:n] * rng.choice([-1, 1], n)
+        y = reading(part, x, rng.standard_normal)
+        local.reset(estimate)
+        try:
+            local.plan(y)
+            break
+        except pnp.InfeasibleError:
+            estimate = 0.9 * estimate
+    direction, signs = rng.standard_normal(n), rng.standard_normal(len(y))
+    for _ in range(steps):
+        if (draw := rng.random()) < 0.3:
+            rows = part.state_limits.A / part.state_limits.b[:, None]
+            toward = draw < 0.15 and len(rows)
+            direction = rows[np.argmax(rows @ x)] if toward else rng.standard_normal(n)
+            signs = rng.standard_normal(len(y))
+        moves = [(j, M, points[np.argmax(points @ M.T @ direction)]) for j, M, points in drivers]
+        told = {}
+        if ctrl.is_distributed:
+            heard = ((j, v) for j, _, v in moves if j and rng.random() < 0.9)
+            told["predecessors"] = {j: reading(plant[j], v, rng.standard_normal) for j, v in heard}
+        if local.reference_labels:
+            told["references"] = 4 * np.sin(np.cumsum(direction))[: len(local.reference_labels)]
+        u = local(y, **told)
+        x = part.A @ x + part.B @ u + sum(M @ v for _, M, v in moves)
+        y = reading(part, x, lambda _, signs=signs: signs)
+        yield x, u, x - list(local.estimate.values())
+    local.reset()
 
 
 def steady_references(ctrl, disturbance, rng):

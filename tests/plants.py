@@ -55,3 +55,19 @@ def tank_plant():
     )
     limits = {"upper": (1.6, 2.5), "lower": (0.6, 1.4)}
     return plant.constrain(limits, (0, 0.012), (-5e-4, 5e-4)).sample(5)
+
+
+GAIN, LAG = np.array([[12.8, -18.9], [6.6, -19.4]]), np.array([[16.7, 21], [10.9, 14.4]])
+DEAD = np.array([[1, 3], [7, 3]])
+
+
+def column(gain=GAIN, dead=DEAD, **split):
+    """The Wood-Berry column, with limits on its valves and their rates."""
+    rows, columns = ["top", "bottom"], ["reflux", "steam"]
+    lags = np.dstack([LAG, np.ones((2, 2))])
+    sys = ct.tf(
+        gain[..., None].tolist(), lags.tolist(), inputs=columns, outputs=rows, name="column"
+    )
+    delays = {(rows[i], columns[j]): dead[i, j] for i, j in np.ndindex(2, 2)}
+    plant = pnp.PnPDecomposition(sys, delays=delays, **split)
+    return plant.constrain(inputs=(-0.5, 0.5), input_rates=(-0.05, 0.05))

@@ -10,12 +10,27 @@ from collections import Counter
 
 import joblib
 import numpy as np
-from networks import adversarial_run, edge_state, random_controller, steady_references, usage
+from networks import (
+    adversarial_run,
+    edge_state,
+    observed_run,
+    random_controller,
+    steady_references,
+    usage,
+)
 
 import control_pnp as pnp
 
 STEPS, MOST_STEPS = 60, 6000
-FAILURES = ("certificates", "convergence", "feasibility", "limits", "recovery", "solves")
+FAILURES = (
+    "certificates",
+    "convergence",
+    "estimates",
+    "feasibility",
+    "limits",
+    "recovery",
+    "solves",
+)
 
 
 def random_options(rng):
@@ -24,6 +39,7 @@ def random_options(rng):
     tracks = rng.random() < 0.4
     return options | {
         "delay_lines": not options["general"] and rng.random() < 0.3,
+        "sensors": not options["general"] and rng.random() < 0.4,
         "terminal": rng.choice(["lqr", "lqr", "zero"]),
         "tube": rng.choice(["shaped", "shaped", "shaped", "smallest"]),
         "track": [0] if tracks else None,
@@ -35,8 +51,15 @@ def attack(ctrl, rng, tally):
     """Each controller alone, against the worst that its neighbours may do."""
     for name in ctrl:
         part = ctrl.plant[name]
-        for _, _, u, x in adversarial_run(ctrl, name, rng, STEPS):
+        if part.sensor_labels is None:
+            steps = ((x, u, None) for _, _, u, x in adversarial_run(ctrl, name, rng, STEPS))
+        else:
+            steps = observed_run(ctrl, name, rng, STEPS)
+        for step, (x, u, error) in enumerate(steps):
             tally["local steps"] += 1
+            if error is not None and step % 10 == 9:
+                tally["estimation errors checked"] += 1
+                tally["FAILED estimates"] += not ctrl[name]._member.law.allows(error)
             worst = max(usage(part.state_limits, x), usage(part.input_limits, u))
             tally["FAILED limits"] += int(worst > 1)
 
@@ -96,11 +119,14 @@ def recover(ctrl, rng, tally):
         return
     local = ctrl.reconfigure(ctrl.plant, on_infeasible={name: "recover"})[name]
     x = edge_state(ctrl, name, rng) * rng.choice([1.1, 2, 10])
+    every = part.state_labels + part.output_labels
+    sensors = [every.index(label) for label in local.sensor_labels]
+    local.reset(x)
     tally["recoveries"] += 1
     for _ in range(MOST_STEPS):
         if local.is_feasible(x):
             return
-        u = local(x)
+        u = local(np.append(x, part.C @ x)[sensors])
         x = part.A @ x + part.B @ u
         tally.update({"local steps": 1, "FAILED limits": int(usage(part.input_limits, u) > 1)})
     tally["FAILED recovery"] += 1

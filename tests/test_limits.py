@@ -10,6 +10,7 @@ from networks import random_set, vertices
 from numpy.testing import assert_allclose
 from plants import TRUCK_STATES, pair, single, truck_system
 from scipy import optimize, sparse
+from scipy.optimize import NonlinearConstraint
 
 import control_pnp as pnp
 
@@ -88,15 +89,14 @@ def test_constrain_replaces_only_what_it_names():
     ("limits", "message"),
     [
         (([-1, 3], [1, 2]), "'a'.*lower bound 3 of 'v1' is above"),
-        (([1, -1], [2, 1]), "'a'.*origin is not strictly inside the limit p1 >= 1"),
-        ((0, 1), "not strictly inside"),
         (([-1, np.nan], 1), "'a'.*'v1' is nan"),
         (([-1, -1, -1], 1), "'a'.*Give 2 numbers"),
         ({"c": (-1, 1)}, "'c', which is no subsystem"),
         (pnp.Polytope([[0, 0]], [-1]), "row of zeros"),
         (pnp.Polytope([[1, 0, -1, 0]], [1]), "ties 'a', 'b' together"),
-        (opt.input_range_constraint(SYS, [-1, -1], [1, 1]), "other kinds of signal"),
-        (opt.output_range_constraint(SYS, [-1] * 4, [1] * 4), "output constraints"),
+        ((NonlinearConstraint, lambda x, u: x**2, -1, 1), "is nonlinear"),
+        (NonlinearConstraint(np.sum, -1, 1), "not supported"),
+        (opt.output_range_constraint(ct.rss(3, 1, 1), [-1], [1]), "system of another size"),
         ([(-1, 1), (-2, 2)], "could be a range for each signal"),
         (3, "is not a set"),
         (([-1, -1], [1, 1, 1, 1]), "lower bound has shape"),

@@ -178,8 +178,7 @@ def test_bad_partitions(arguments, message):
     ("make", "message"),
     [
         (lambda: pnp.PnPDecomposition(truck_system(dt=None)), "ambiguous time base"),
-        (lambda: pnp.PnPDecomposition(truck_system(dt=True)), "ambiguous time base"),
-        (lambda: pnp.PnPDecomposition(ct.tf(1, [1, 1])), "ct.ss"),
+        (lambda: pnp.PnPDecomposition(ct.frd([1, 2], [1, 2])), "ct.ss"),
         (lambda: pnp.PnPDecomposition(truck_system(TRUCKS_A * np.nan), [2, 2]), "'sub0': A.*NaN"),
         (lambda: pnp.PnPDecomposition(ct.c2d(truck_system(), 1), [2, 2]), "'f1' acts on.*inputs="),
         (lambda: pnp.PnPDecomposition(truck_system(dt=0.1)).sample(0.2), "continuous model"),

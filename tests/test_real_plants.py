@@ -271,7 +271,7 @@ def test_a_state_that_the_cost_never_sees():
         single([[0.5, 0], [1, 0.8]], [1, 0], **LIMITS).design([1, 0], 1, 10), [0.2, 0.5], 200
     )
     with pytest.raises(pnp.DesignError, match="weight on 's_x0'"):
-        single([[1, 1], [0, 1]], [0, 1]).design([0, 1], 1, 5)
+        single([[1, 1], [0, 1]], [0, 1], **LIMITS).design([0, 1], 1, 5)
 
 
 def test_a_huge_bound_is_like_none(trucks):

@@ -15,6 +15,7 @@ from .scaling import Scaled
 from .settings import Terminal
 
 _RESPONSE_STEPS = 64
+_COSTLESS = 30 * np.sqrt(tol.WEIGHT_FLOOR)
 
 
 def check_stabilizable(stairs: Staircase) -> None:
@@ -73,6 +74,7 @@ def scaled(data: LocalData, Q: Array) -> tuple[Scaled, Array]:
     outputs = np.vstack([rough.state_rows, rough.input_rows @ lqr.K])
     usage = np.abs(outputs @ powers(lqr.closed, _RESPONSE_STEPS)).max(axis=(0, 1), initial=0.0)
     root = np.sqrt(np.diag(lqr.P))
+    root[root < _COSTLESS] = 1.0  # it has only the floor under Q, which says nothing of its size
     level = (root[usage > 0] / usage[usage > 0]).min(initial=np.inf)
     if np.isinf(level):
         level = _coupling_level(rough, root)

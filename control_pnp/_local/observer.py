@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -21,8 +22,14 @@ from .lqr import state_sizes, unseen_part
 # How far the model is doubted, relative to the uncertainty that it states. Without any doubt the
 # gain just identifies the coupling, which leaves the least error but may ring for long.
 _DOUBTS = (1.0, 0.1, 0.01, 1e-3, 1e-4)
-# More doubt is worth this part of the least need, and this part of the room that is plainly spare.
-_WORTH, _SPARE = (0.03, 0.15), 0.6
+_SPARE = 0.2  # of the room that the least need leaves, may go to a faster observer,
+_PRICE = 0.002  # at this share of a limit for each sample of its time constant
+
+
+class _Candidate(NamedTuple):
+    observer: Observer
+    need: float  # the share of a limit that its error and the LQR law's answer to it would take
+    radius: float  # the size of its slowest mode
 
 
 def kalman_gain(A: Array, C: Array, W: Array, V: Array, first: Array, doubt: float) -> Array:
@@ -44,7 +51,7 @@ def undetected_modes(A: Array, C: Array) -> list[complex]:
 
 
 def design_observer(data: LocalData, responses: Array) -> Observer:
-    """The observer that leaves the most room, and of those nearly as good, the most robust.
+    """The observer that leaves the most room, or a much faster one that leaves nearly as much.
 
     `responses` is, by step, the share of each limit that a unit push on the state takes under LQR.
     """
@@ -57,9 +64,9 @@ def design_observer(data: LocalData, responses: Array) -> Observer:
         raise Refusal(
             f"its sensors ({listed(data.sensors.labels)}) {cause}. {advice(data, responses)}"
         )
-    least = min(need for need, _ in found)
-    allowed = least + np.dot(_WORTH, [least, max(_SPARE - least, 0.0)])
-    return next(own for need, own in found if need <= allowed)
+    least = min(own.need for own in found)
+    allowed = [own for own in found if own.need <= least + _SPARE * max(tol.SHARE - least, 0.0)]
+    return min(allowed, key=lambda own: own.need + _PRICE / (1 - own.radius)).observer
 
 
 def advice(data: LocalData, responses: Array) -> str:
@@ -68,7 +75,7 @@ def advice(data: LocalData, responses: Array) -> str:
     for label, better in _with_one_more(data):
         given = _uncertainty(better)[1]
         need = min(
-            (need for need, _ in _candidates(better, responses, _DOUBTS[1::2])), default=np.inf
+            (own.need for own in _candidates(better, responses, _DOUBTS[1::2])), default=np.inf
         )
         scores[label] = len(undetected_modes(given.A, given.C)), need
     assert data.sensors is not None
@@ -111,8 +118,8 @@ def _uncertainty(data: LocalData) -> tuple[Reduction | None, Uncertainty]:
 
 def _candidates(
     data: LocalData, responses: Array, doubts: tuple[float, ...] = _DOUBTS
-) -> list[tuple[float, Observer]]:
-    """An observer for each doubt, with the share of a limit that it and the LQR law would need."""
+) -> list[_Candidate]:
+    """An observer for each doubt that gives a stable one."""
     reduction, given = _uncertainty(data)
     own = given.kept < data.own  # the added states are remembered, not estimated
     block = np.ix_(own, own)
@@ -137,12 +144,8 @@ def _candidates(
             ]
             needs = Hulls(pushes, len(L)).supports(responses).sum(axis=0)
             needs[: len(reserve)] += reserve
-            found.append(
-                (
-                    needs.max(initial=0.0),
-                    Observer(L, basis, above, below, reserve, reduction, given.scale),
-                )
-            )
+            observer = Observer(L, basis, above, below, reserve, reduction, given.scale)
+            found.append(_Candidate(observer, needs.max(initial=0.0), errors.radius))
     return found
 
 

@@ -147,7 +147,8 @@ def as_limits(
     own, together = [], []
     for rule in _rules(value, labels, what):
         A = None
-        if len(groups) > 1 and (rule.stacked or width(rule, what) != len(labels)):
+        may_mix = kind in (0, 3) or (kind == 1 and bool(labels))  # without saying so by its form
+        if len(groups) > 1 and (rule.stacked or (may_mix and width(rule, what) != len(labels))):
             counts = [len(groups[1]), len(stack) - len(groups[0])]
             A = stacked_matrix(rule, len(groups[0]), counts, what)
         if A is not None:
@@ -155,6 +156,8 @@ def as_limits(
             together.append(rule._replace(A=np.pad(A, [(0, 0), (0, len(stack) - A.shape[1])])))
         elif labels:
             own.append(rule)
+        elif kind == 3 and np.size(rule.upper):
+            raise ModelError(f"{what}: it has no outputs. Give it C=, or leave the limits out.")
     return tidy(as_polytope(own, labels, what), what), tidy(
         as_polytope(together, stack, what), what
     )

@@ -38,6 +38,9 @@ class Filter(NamedTuple):
     own: Indices  # where the plant's own states sit, in the user's order
     remembered: Indices
     slots: Sequence[Slot]  # one for each of those
+    # Bounds on the state. A past move or output beyond its limit is no fault of the present sample.
+    lower: Array | float = -np.inf
+    upper: Array | float = np.inf
 
 
 class Filtered:
@@ -102,7 +105,7 @@ class Filtered:
         """The deviation of the state that `memory` expects."""
         state = np.zeros(len(self.model.centre))
         state[self.model.remembered] = memory[: len(self._shift)] + self._shift
-        return state
+        return np.minimum(np.maximum(state, self.model.lower), self.model.upper)
 
     def applied(self, free: Array) -> Array:
         """All inputs, from those that are not pinned; time may run down the rows."""

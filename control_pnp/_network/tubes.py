@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._base.arrays import Array
+from .._base.polytope import axis_bounds
 from .._local.data import Interface, LocalData
 from .._model.assembly import assemble
 from .._model.expansion import Slot
@@ -80,6 +81,7 @@ def _filter(ports: Ports, states: Signals, members: Sequence[Member]) -> Filter:
     """The members' own filters side by side."""
     blocks: Mapping[str, list[Any]] = {key: [] for key in "ABECDLTM"}
     own, remembered, slots = np.zeros(len(states), np.intp), [], []
+    bounds = []
     size = controlled = 0
     for law in (member.law for member in members):
         data, design = law.given, law.design
@@ -100,6 +102,11 @@ def _filter(ports: Ports, states: Signals, members: Sequence[Member]) -> Filter:
             starts = zip(data.states.labels, _interface(data).state_start.tolist(), strict=False)
             slots += [Slot(label, "estimate", start) for label, start in starts]
         slots += data.added
+        spent = np.array(
+            [False] * data.own + [slot.role in ("move", "last") for slot in data.added]
+        )
+        ends = axis_bounds(data.states.limits.A, data.states.limits.b)
+        bounds.append(np.where(spent, ends, [[-np.inf], [np.inf]]))
         remembered += x[0 if data.sensors else data.own :].tolist()
         own[states.of[name]] = x[: data.own]
         size, controlled = size + n, controlled + len(T)
@@ -120,4 +127,6 @@ def _filter(ports: Ports, states: Signals, members: Sequence[Member]) -> Filter:
         own=own,
         remembered=np.array(remembered, np.intp),
         slots=slots,
+        lower=np.hstack(bounds)[0],
+        upper=np.hstack(bounds)[1],
     )

@@ -163,7 +163,9 @@ class Phase:
         return history
 
     def _check_estimate(self, run: Run, step: int, x: Array, memory: Array) -> None:
-        if not (self._loop.misestimated and self.network.has_sensors):
+        # Once a run is under way, only the design model itself keeps the error within its set.
+        on_model = self.network.given_dt and not self.network.nonlinear
+        if not (self._loop.misestimated and self.network.has_sensors and (on_model or not step)):
             return
         states = self.network.signals[STATES]
         pairs = zip(self.slots, memory, strict=True)

@@ -14,12 +14,14 @@ from .bound import least_share
 from .invariant import InvariantSet, no_tube
 from .pieces import Part, Pieces, coupling_parts, make_pieces
 from .problem import TooLarge, TubeProblem
-from .program import Solution, Steering, TubeProgram
+from .program import Settled, Solution, Steering, TubeProgram
 from .steering import certified, cheapest, natural_steps
 
 _PREFERRED_WEIGHTS = 1000  # points times steps, that cost alone may ask for
 _PREFERRED_HULL_WEIGHTS = 300  # hulls run on the plain path, where each weight costs far more
 _FEW_POINTS = 24  # with more, alpha > 0 makes the program much larger and gains little
+_MANY_MARGINS = 8
+_SMALL_ALPHA = 0.05
 _HOPELESS = 2.0  # a share that would remain if each doubling of k gained as the last did
 _WIDER_MARGINS = (0.01, 0.1, 1.0)  # omega, relative to W
 _BLENDS = (0.98, 0.9, 0.75, 0.5, 0.25, 0.0)  # of the tube asked for, the rest being the smallest
@@ -78,20 +80,19 @@ def _search(
 ) -> InvariantSet | _Attempt | None:
     """Double k until the tube takes at most `wanted` of the limits, or no longer can."""
     controllable = len(problem.stairs.fixed_modes) == 0
-    # What no input moves is no obstacle if it is gone within k steps, as in a shift register.
-    arrives = not np.abs(problem.stairs.fixed_modes).any()
+    registers = np.count_nonzero(problem.stairs.fixed_modes == 0)  # each takes a step to empty
     allowed = problem.share or tol.GREATEST_SHARE
     pieces = make_pieces(parts, len(problem.A), problem.omega or tol.OMEGA, form)
-    ladder = _step_ladder(
-        problem, pieces, max(problem.stairs.steps, 1) + arrives * len(problem.stairs.fixed_modes)
-    )
+    ladder = _step_ladder(problem, pieces, max(problem.stairs.steps, 1) + int(registers))
     best, before = None, None
     for rung, steps in enumerate(ladder):
-        if arrives:
-            pieces, tube = _without_limits(problem, parts, form, pieces, steps)
+        narrower, tube = _without_limits(problem, parts, form, pieces, steps)
+        # What no input moves is no obstacle if next to nothing is left of it after k steps.
+        if controllable or (tube and tube.alpha <= _SMALL_ALPHA):
+            pieces = narrower
             if problem.objective == "shaped" and _fits(problem, tube, wanted):
                 return tube
-        attempt = _smallest(problem, parts, form, pieces, steps, controllable)
+        attempt = _smallest(problem, parts, form, pieces, tube, steps, controllable)
         if attempt is None:
             continue
         share = attempt.solution.share
@@ -101,7 +102,12 @@ def _search(
             if share > allowed and least_share(problem, attempt.pieces) > allowed:
                 return attempt
             # Looking back is much cheaper than looking ahead.
-            before = _smallest(problem, parts, form, pieces, (steps + 1) // 2, controllable)
+            half = (steps + 1) // 2
+            shorter = None
+            if _margin(problem, tube):
+                shorter = _without_limits(problem, parts, form, pieces, half)[1]
+            same = shorter.pieces if shorter else pieces
+            before = _smallest(problem, parts, form, same, shorter, half, controllable)
         gain = share / before.solution.share if before and steps > 1 else 0.0
         if best is None or share < best.solution.share:
             best = attempt
@@ -154,6 +160,7 @@ def _smallest(
     parts: Sequence[Part],
     form: str,
     pieces: Pieces,
+    unlimited: InvariantSet | None,
     steps: int,
     controllable: bool,
 ) -> _Attempt | None:
@@ -162,11 +169,21 @@ def _smallest(
     A flat ``W`` cannot contain what is left of it after k steps, so a subsystem that relies on
     its own decay is better off with a wider margin.
     """
-    limits = problem.rows
+    limits, settled = problem.rows, _margin(problem, unlimited)
+    if unlimited and settled:
+        pieces = unlimited.pieces
 
     def attempt(pieces: Pieces) -> _Attempt | None:
         contract = not controllable or form == "list" or len(pieces.points) <= _FEW_POINTS
-        program = TubeProgram(problem.A, problem.B, limits, pieces, steps, contract=contract)
+        program = TubeProgram(
+            problem.A,
+            problem.B,
+            limits,
+            pieces,
+            steps,
+            contract=contract and not settled,
+            settled=settled,
+        )
         try:
             solution = program.smallest()
         except SolverError:
@@ -175,7 +192,7 @@ def _smallest(
 
     best = attempt(pieces)
     decays = not controllable or spectral_radius(problem.A) < 1
-    if decays and problem.omega is None and (not best or best.solution.alpha > 0.1):
+    if decays and not settled and problem.omega is None and (not best or best.solution.alpha > 0.1):
         size = np.abs(pieces.points).max()
         for omega in (size * factor for factor in _WIDER_MARGINS if size * factor > pieces.omega):
             wider = attempt(make_pieces(parts, len(problem.A), omega, form))
@@ -183,6 +200,23 @@ def _smallest(
                 break
             best = wider or best
     return best
+
+
+def _margin(problem: TubeProblem, unlimited: InvariantSet | None) -> Settled | None:
+    """The pieces of the margin with their `unlimited` steering, if they are many and take little.
+
+    With a long dead time they are nearly all of the program, and hardly any of its result.
+    """
+    if unlimited is None or unlimited.alpha > _SMALL_ALPHA:
+        return None
+    pieces = unlimited.pieces
+    small = pieces.sizes <= 2 * pieces.omega
+    shares = unlimited.reach(problem.state_rows, problem.input_rows)[small[pieces.starts]].sum(
+        axis=0
+    )
+    if small.all() or small.sum() < _MANY_MARGINS or (shares > 4 * tol.OMEGA_SHARE).any():
+        return None
+    return Settled(small, Steering(unlimited.points, unlimited.inputs), shares, unlimited.alpha)
 
 
 def _fits(problem: TubeProblem, tube: InvariantSet | None, share: float) -> bool:
@@ -232,7 +266,8 @@ def _asked_for(problem: TubeProblem, attempt: _Attempt, room: float) -> Iterator
         # What modes that no input moves leave behind is tiny, yet it sets alpha. A solver that has
         # to find that out from residuals stalls, so it is told.
         known = smallest.alpha + tol.OMEGA * (1 - smallest.alpha)
-        for alpha in (known,) if len(problem.stairs.fixed_modes) else (0.0, known):
+        alphas = (known,) if len(problem.stairs.fixed_modes) else (0.0, known)
+        for alpha in alphas if program.contracts else (0.0,):
             yield from program.shaped(problem.Q, problem.R, problem.lqr.P, room, alpha)
 
 

@@ -62,6 +62,13 @@ class Pieces:
         """For each point, the magnitude of its piece."""
         return np.maximum.reduceat(np.abs(self.points).max(axis=1), self.starts)[self.piece]
 
+    def only(self, points: np.ndarray) -> "Pieces":
+        """The pieces that these points make up."""
+        piece = np.unique(self.piece[points], return_inverse=True)[1]
+        return Pieces(
+            self.points[points], self.lower[points], piece, self.known[points], self.omega
+        )
+
     def supports(self, values: Array) -> Array:
         """The support of each piece, from `values` with one row for each point."""
         reach = np.maximum(values, self.lower[:, None] * values)

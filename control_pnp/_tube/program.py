@@ -36,6 +36,15 @@ class Solution(NamedTuple):
     binding: int | None  # the limit that holds the share up most
 
 
+class Settled(NamedTuple):
+    """Pieces whose steering is given: which points, the paths of all, and their shares of limits."""
+
+    points: np.ndarray
+    steering: Steering
+    shares: Array
+    alpha: float  # of those paths, whose ends the other pieces keep too
+
+
 class TubeProgram:
     """Constraints on ``(paths, gamma, rho, tau, share)``.
 
@@ -44,13 +53,26 @@ class TubeProgram:
     """
 
     def __init__(
-        self, A: Array, B: Array, limits: Array, pieces: Pieces, steps: int, *, contract: bool
+        self,
+        A: Array,
+        B: Array,
+        limits: Array,
+        pieces: Pieces,
+        steps: int,
+        *,
+        contract: bool,
+        settled: Settled | None = None,
     ) -> None:
-        """`limits` are rows ``c`` with ``c @ (z, u) <= 1``; without `contract`, alpha is zero."""
+        """`limits` are rows ``c`` with ``c @ (z, u) <= 1``; without `contract`, alpha is zero.
+
+        Pieces that are `settled` are left out of the program, which then does not `contract`.
+        """
         n, m = B.shape
+        self._settled, self._rows = settled, _distinct(limits, pieces)
+        if settled:
+            pieces, limits = pieces.only(~settled.points), limits / (1 - settled.alpha)
         self._pieces, self._shape = pieces, (steps + 1, len(pieces.piece), n + m)
-        self._n = n
-        self._rows = _distinct(limits, pieces)
+        self._n, self.contracts = n, contract
         limits = limits[self._rows]
         eye, kron = sparse.eye_array, _kron
         each = eye(len(pieces.piece))
@@ -92,6 +114,10 @@ class TubeProgram:
         self._A = sparse.block_array(blocks, format="csr")
         self._lower = np.repeat([float(row[1]) for row in rows], heights)
         self._upper = np.repeat([float(row[2]) for row in rows], heights)
+        if settled:
+            self._upper[: len(limits)] = -settled.shares[self._rows]
+            ends = settled.steering.points[-1, ~settled.points] / pieces.sizes[:, None]
+            self._lower[-1 - ends.size : -1] = self._upper[-1 - ends.size : -1] = ends.ravel()
 
     def smallest(self) -> Solution | None:
         """The least share of the limits."""
@@ -169,7 +195,13 @@ class TubeProgram:
     def _steering(self, x: Array) -> Steering:
         paths = x[: np.prod(self._shape)].reshape(self._shape)
         paths = paths * self._pieces.sizes[:, None] / np.fmax(x[-2], 1.0)
-        return Steering(paths[..., : self._n], paths[:-1, :, self._n :])
+        found = Steering(paths[..., : self._n], paths[:-1, :, self._n :])
+        if not self._settled:
+            return found
+        every = Steering(*(own.copy() for own in self._settled.steering))
+        for whole, part in zip(every, found, strict=True):
+            whole[:, ~self._settled.points] = part
+        return every
 
 
 def _kron(*factors: object) -> sparse.sparray:

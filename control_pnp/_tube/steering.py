@@ -59,7 +59,7 @@ def certified(B: Array, lqr: Regulator, pieces: Pieces, steering: Steering) -> I
     inputs = points[:-1] @ lqr.K.T + corrections
     ends = np.maximum.reduceat(np.abs(points[-1]).max(axis=1), pieces.starts)
     alpha = ends.sum() / pieces.omega  # every end fits into that much of the margin
-    if alpha > tol.OPTIMALITY:
+    if alpha > 10 * tol.OMEGA:
         shown = least_scale(pieces.hulls(points[-1]), pieces.hulls(points[0]), enough=0.0)
         alpha = min(alpha, shown * (1 + tol.OPTIMALITY))
     return InvariantSet(pieces, points, inputs, float(alpha)) if alpha < 1 else None
