@@ -38,7 +38,7 @@ _MEASURED = {
     "alpha": 0.6,
     "zorder": 1.5,
 }
-_ESTIMATE = {"color": "tab:orange", "linestyle": (0, (3, 2)), "linewidth": 1.1}
+_ESTIMATE = {"color": "0.35", "linestyle": (0, (3, 2)), "linewidth": 0.9}
 _SWITCH = {"color": "0.5", "linestyle": "-.", "linewidth": 0.8}
 _COLOURS = ("C0", "C1", "C2", "C4", "C5", "C6", "C7", "C8", "C9")  # red is for limits
 _DASHES = ("-", "--", "-.")

@@ -40,10 +40,12 @@ def plot_shares(laws: Mapping[str, LocalLaw], ax: Any) -> ct.ControlPlot:
         range(len(groups)), [max(entries)[1] for entries in groups.values()], fontsize=8
     )
     note = "" if one_by_one else "\n(a dot for each subsystem; each row names its largest)"
+    reserves = any(law.data.reserve.any() for law in laws.values())
+    takers = "the tube and the estimation error take" if reserves else "the tube takes"
     panel.set(
         xlim=(0, 108),
         ylim=(len(groups) - 0.4, -0.6),
-        xlabel=f"Share of the limit that the tube takes, %{note}",
+        xlabel=f"Share of the limit that {takers}, %{note}",
     )
     bars = {bar.get_label(): bar for bar in panel.containers}
     legend = panel.legend(
