@@ -34,7 +34,7 @@ FAILURES = (
 
 
 def random_options(rng):
-    chances = {"general": 0.3, "noise": 0.4, "shared": 0.3, "measured": 0.3, "one_sided": 0.25}
+    chances = {"general": 0.15, "noise": 0.4, "shared": 0.3, "measured": 0.3, "one_sided": 0.25}
     options = {key: rng.random() < chance for key, chance in chances.items()}
     tracks = rng.random() < 0.4
     return options | {

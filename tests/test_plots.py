@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from matplotlib.path import Path
 from numpy.testing import assert_allclose
-from plants import single
+from plants import column, single
 
 import control_pnp as pnp
 
@@ -105,3 +105,18 @@ def test_share_bars(ctrl):
     widths = [bar.get_width() for bar in ctrl.plot_shares().axes[0, 0].patches]
     shares = [100 * share for name in ctrl for share in ctrl[name].tube.shares.values()]
     assert_allclose(widths, shares, atol=1e-4)
+
+
+def test_outputs_measurements_and_estimates_are_shown_and_added_states_are_not(trucks):
+    plant = column().measure(["top", "bottom"], 0.01).sample(2)
+    response = plant.design(1, 1, 15, track=[0, 1]).simulate(20, references=0.1, noise=0.01)
+    axes = response.plot().axes
+    assert [panel.get_ylabel() for panel in axes[:, 0]] == ["top", "bottom", "reflux", "steam"]
+    lines = {line.get_label(): line.get_ydata() for line in axes[0, 0].lines}
+    assert_allclose(lines["measured"], np.array(response.outputs["top"]) + 0.01)
+    assert response.plot(signals=["column_x0"]).axes[0, 0].get_ylabel() == "column_x0"
+    ctrl = trucks.constrain(input_rates=(-9, 9)).measure(["p1", "p2"], 1e-3).design(10, 1, 25)
+    response = ctrl.simulate(1, [0, 0, 1, 0], noise=1e-3)
+    lines = {line.get_label(): line.get_ydata() for line in response.plot().axes[1, 1].lines}
+    assert_allclose(lines["estimate"], response.estimates["v2"])
+    assert ctrl["truck2"].plot_phase(response).axes[0, 0].get_ylabel() == "v2"

@@ -245,7 +245,8 @@ class PnPDecomposition(Tabulated, Plant):
     def sample(self, Ts: float) -> PnPDecomposition:
         """Discretize each subsystem exactly, holding its inputs and its neighbours over a sample.
 
-        Dead times are sampled exactly too. The continuous model is remembered, for simulations and for plugging in.
+        Dead times are sampled exactly too. The continuous model is remembered, for simulations and
+        for plugging in.
 
         Examples
         --------
@@ -329,7 +330,7 @@ class PnPDecomposition(Tabulated, Plant):
     ) -> PnPController:
         """Design a tube MPC controller for each subsystem, from local data alone.
 
-        Every argument but `n_jobs` and `progress` is one value for all, or a dict by subsystem name.
+        Each argument but `n_jobs` and `progress` is one value for all, or a dict by subsystem.
 
         Parameters
         ----------

@@ -144,8 +144,8 @@ def _explain(model: Scaled, failure: TooLarge) -> tuple[str, str]:
     needed = failure.share * room
     text = (
         f"the limit {limit} is short by {needed - failure.allowed * room:.3g}: it leaves "
-        f"{room:.4g}{beside}, the smallest tube needs {needed:.4g} ({100 * failure.share:.0f} %), and may "
-        f"take {100 * failure.allowed:.4g} %."
+        f"{room:.4g}{beside}, the smallest tube needs {needed:.4g} "
+        f"({100 * failure.share:.0f} %), and may take {100 * failure.allowed:.4g} %."
     )
     if not failure.blame.any():
         return text, "That is the margin alone: lower omega, or widen the limit."

@@ -209,8 +209,8 @@ def _reach(network: Network, part: Subsystem, terms: Terms, rows: int) -> Array:
         if np.isinf(reach).any():
             read = np.array(labels(owner, kind))[effect[np.isinf(reach)].any(axis=0)].tolist()
             raise ModelError(
-                f"Subsystem {part.name!r}: a limited output reads {listed(read)} of {owner.name!r}, "
-                f"which is not limited. Limit it with constrain({KINDS[kind]}=...)."
+                f"Subsystem {part.name!r}: a limited output reads {listed(read)} of "
+                f"{owner.name!r}, which has no limits. Use constrain({KINDS[kind]}=...)."
             )
         total += reach
     return total

@@ -33,7 +33,7 @@ class _Candidate(NamedTuple):
 
 
 def kalman_gain(A: Array, C: Array, W: Array, V: Array, first: Array, doubt: float) -> Array:
-    """In filter form, for states of size one and the covariances of `w`, `v` and the first error."""
+    """In filter form, for states of size one and covariances of `w`, `v` and the first error."""
     seen = (C**2).sum(axis=1)
     noise = (np.diag(V)[seen > 0] / seen[seen > 0]).min(initial=np.inf)
     level = (

@@ -108,7 +108,7 @@ class Settings:
         if isinstance(self.terminal, Terminal) and (added or len(free) < len(self.R)):
             raise ModelError(
                 f"Subsystem {part.name!r}: a Terminal is over the plant's own states and inputs, "
-                "and dead times, rates, outputs or a pinned input change those. Use 'lqr' or 'zero'."
+                "and dead times, rates, outputs or a pinned input change those. Use 'lqr'."
             )
 
         def on_states(Q: Array, output_Q: Array | None) -> Array:
@@ -153,7 +153,7 @@ class Settings:
             free = [label for label, w in zip(inputs, np.diag(weight), strict=True) if not w]
             raise ModelError(
                 f"Subsystem {name!r}: {key} is not positive definite, and some use of "
-                f"{listed(free or inputs)} moves nothing that is weighted, so it has no best value. "
+                f"{listed(free or inputs)} moves nothing that is weighted, so none is best. "
                 f"Give it a weight in {key} or R_rate."
             )
         return self if R is self.R and tube_R is self.tube_R else replace(self, R=R, tube_R=tube_R)

@@ -16,7 +16,7 @@ from .subsystem import COUPLINGS, DISTURBANCES, INPUTS, STATES, Mixed, Subsystem
 
 
 class Expanded:
-    """Each subsystem remembers the past of whatever acts on it. Its operating point is the held one."""
+    """Each subsystem remembers the past of whatever acts on it, and operates at the held point."""
 
     def __init__(self, network: Network, uses: Mapping[str, Uses]) -> None:
         self._given = network

@@ -242,7 +242,7 @@ class _Expander:
                 room.append(bound - row @ centre)
         for row, rate in zip(part.input_rates.A, part.input_rates.b, strict=True):
             rows.append(_sum([moves.get(i, {}) for i in range(len(row))], row))
-            room.append(rate * network.dt)
+            room.append(rate * network.dt * (1 - tol.INPUT_BACKOFF))
         terms = _stacked(rows, [len(states.b)])
         used = np.any([np.zeros(len(room)), *terms.values()], axis=0)  # a pinned input's are not
         return {key: column[used] for key, column in terms.items()}, np.array(room)[used]

@@ -174,7 +174,7 @@ def as_rate_limits(value: Any, labels: Sequence[str], what: str) -> Polytope:
 
 
 def as_error_bound(value: Any, labels: Sequence[str], what: str) -> Polytope:
-    """A bounded set around zero. A number stands for plus or minus that, and no mention for zero."""
+    """A bounded set around zero. A number is plus or minus that, and what is left out is zero."""
     if isinstance(value := by_label(value, labels), Mapping):
         value = {label: symmetric(own) for label, own in value.items()}
     given = as_limits(symmetric(value), [labels], 0, what)[0]

@@ -55,7 +55,7 @@ def pinned_inputs(part: Subsystem) -> dict[str, float]:
 
 
 def centred(network: Network, before: Mapping[str, float], suspects: Collection[str]) -> Network:
-    """The network with its `held` point. `before` is an earlier one, to move as little as may be."""
+    """The network with its `held` point, moved as little as may be from the one `before`."""
     held = {label: value for label, value in before.items() if label in network.owners}
     trial = replace(network, held=held) if held != network.held else network
     if held:

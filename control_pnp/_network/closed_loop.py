@@ -109,7 +109,7 @@ def is_linear_stable(plant: LoopPlant, laws: Laws, factor: float) -> bool:
 
 
 def _without_unseen(loop: sparse.csr_array, laws: Laws, remembered: int) -> sparse.csr_array:
-    """The loop without the modes that the controllers leave out, in the plant and in the filters."""
+    """The loop without the modes that the controllers leave out, in plant and filters alike."""
     if not any(law.design.reduction for law in laws.values()):
         return loop
     plant, filters = [], []

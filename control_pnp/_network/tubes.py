@@ -27,7 +27,7 @@ def tube_policy(ports: Ports, states: Signals, members: Sequence[Member]) -> Ste
 
 
 def own_ports(members: Sequence[Member], *, alone: bool = False) -> tuple[Ports, Signals]:
-    """The ports and the plant's states, from local data. One that is `alone` also reads messages."""
+    """The ports and the plant's states, from local data. One `alone` also reads messages."""
     states: Groups = {}
     readings: Groups = {}
     loads: Groups = {}

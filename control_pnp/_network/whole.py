@@ -1,4 +1,4 @@
-"""The network as the yardsticks and the average cost see it: with added states, without unseen ones."""
+"""The network for the yardsticks and the average cost: with added states, without unseen ones."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace

@@ -55,8 +55,8 @@ def cause(
             return f"A sample earlier, the limit {limits} was exceeded. Widen it{go_on}."
     if network.has_delays:  # one sample back does not tell what the model would have done
         return (
-            "The start was feasible, so the plant differs from the sampled model, or a measured "
-            f"disturbance has arrived late. Cover that with a bounded disturbance{go_on}."
+            "The start was feasible, so the plant differs from the sampled model, or a delayed "
+            f"signal was outside its limits. Cover that with a bounded disturbance{go_on}."
         ) * has_tube
     predicted = A @ (before.x - states.operating) + B @ (before.u - inputs.operating)
     errors = (x - states.operating - predicted - E @ (before.d - disturbances.operating))[rows]

@@ -5,16 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.arrays import Array
+from .._base.arrays import Array, Indices
 from .._base.errors import InfeasibleError, SolverError
 from .._model.expansion import starting
 from .._model.network import Network
 from .._model.signals import Signals
-from .._model.subsystem import DISTURBANCES, INPUTS, STATES
+from .._model.subsystem import DISTURBANCES, INPUTS, KINDS, OUTPUTS, STATES
 from .._network.policy import Outcome, Policy
 from .causes import Sample, cause
 from .plants import TruePlant
-from .records import Run, Trace
+from .records import TRACES, Run, Trace
 from .schedules import Grid, deaf
 from .violations import other_violations, violations
 
@@ -29,6 +29,15 @@ class Loop(NamedTuple):
     # From the error of a first estimate, who is outside the bound that its guarantee needs. It is
     # None for a controller without a tube, which has no such guarantee.
     misestimated: Callable[[Array], list[str]] | None
+
+
+class _Told(NamedTuple):
+    """What the controller gets at one sample."""
+
+    y: Array
+    d: Array
+    r: Array
+    memory: Array
 
 
 class Phase:
@@ -49,6 +58,9 @@ class Phase:
         self.added = Signals(
             labels, {"": (labels, np.array([self.slots[i].start for i in self._pasts]))}
         )
+        shown = network.signals[STATES].labels + self.outputs.labels
+        place = {label: i for i, label in enumerate(shown)}
+        self._read = np.array([place[label] for label in self.sensors.labels], np.intp)
         self._driving = network.signals[INPUTS].labels + network.signals[DISTURBANCES].labels
         self._measured = network.signals[DISTURBANCES].find(network.measured.labels)
 
@@ -69,84 +81,88 @@ class Phase:
         tick: Callable[[], Any],
     ) -> tuple[Array, Array]:
         """Fills in these `steps` of `run`, and gives the state and the memory after them."""
-        network, m = self.network, len(self.network.signals[INPUTS])
-        traces = run.states, run.inputs, run.disturbances
-        states, inputs, disturbances = (
-            trace.signals.find(own.labels)
-            for trace, own in zip(traces, network.signals, strict=True)
-        )
-        outputs, sensors, estimates, pasts, tracked = (
-            trace.signals.find(own.labels)
-            for trace, own in (
-                (run.outputs, self.outputs),
-                (run.measurements, self.sensors),
-                (run.estimates, self.estimated),
-                (run.memory, self.added),
-                (run.references, self.references),
-            )
-        )
-        shown = {
-            label: i for i, label in enumerate(network.signals[STATES].labels + self.outputs.labels)
-        }
-        read = [shown[label] for label in self.sensors.labels]
+        network, rows = self.network, self._rows(run)
+        m, states = len(rows["inputs"]), network.signals[STATES].labels
         history, before = self._history(run, steps.start, plant.depth), None
-        first = history[:m, -1].copy()
         self._check_estimate(run, steps.start, x, memory)
         for k in steps:
-            t, d = float(grid.time[k]), run.disturbances.values[disturbances, k]
+            t, d = float(grid.time[k]), run.disturbances.values[rows["disturbances"], k]
             history[:, :-1] = history[:, 1:]
             history[m:, -1] = d  # the inputs are still the last ones, as the sensors see them
-            run.states.values[states, k] = y = x
+            run.states.values[rows["states"], k] = x
             try:
                 if k % grid.per_sample == 0:
-                    if network.has_sensors:
-                        y = self._finite(np.append(x, plant.outputs(t, x, history)), list(shown), t)
-                        run.measurements.values[sensors, k] = y = y[read] + noise.values[sensors, k]
-                    r = run.references.values[tracked, k]
-                    run.memory.values[pasts, k] = memory[self._pasts] + self.added.operating
+                    errors = noise.values[rows["measurements"], k]
+                    r = run.references.values[rows["references"], k]
+                    y = self._sensed(plant, t, x, history) + errors if network.has_sensors else x
+                    told = _Told(y, d[self._measured], r, memory)
+                    self._record_told(run, rows, k, told)
                     unheard = deaf(network, missing(t) if callable(missing) else missing)
-                    outcome = self._policy.step(y, d[self._measured], r, memory, deaf=unheard)
+                    outcome = self._policy.step(*told, deaf=unheard)
                     memory, before = outcome.memory, Sample(x, outcome.input, d)
                     history[:m, -1] = outcome.input
-                    self._record(run, outcome, k, estimates)
-                run.inputs.values[inputs, k] = history[:m, -1]
-                if len(outputs):
-                    run.outputs.values[outputs, k] = plant.outputs(t, x, history)
+                    self._record_outcome(run, rows, k, outcome)
+                run.inputs.values[rows["inputs"], k] = history[:m, -1]
+                run.outputs.values[rows["outputs"], k] = plant.outputs(t, x, history)
                 if k + 1 < len(grid.time):
-                    x = self._finite(
-                        plant.advance(t, x, history), network.signals[STATES].labels, t
-                    )
+                    x = self._finite(plant.advance(t, x, history), states, t)
             except (InfeasibleError, SolverError) as error:
                 if isinstance(error, InfeasibleError):
-                    run.outputs.values[outputs, k] = plant.outputs(t, x, history)
-                    run.cause = self._cause(
-                        run, error, before, x, y, d, r, memory, noise.values[sensors, k]
-                    )
+                    run.outputs.values[rows["outputs"], k] = plant.outputs(t, x, history)
+                    run.cause = self._cause(run, error.subsystems, before, x, told, errors)
                 run.cut(k + 1, error)
                 break
             tick()
-        span = slice(steps.start, min(steps.stop, len(run.time)))
-        for kind, (trace, rows) in enumerate(
-            zip(traces, (states, inputs, disturbances), strict=True)
-        ):
-            run.violations += violations(network, kind, run.time[span], trace.values[rows, span])
-
-        def over_span(label: str) -> Array:
-            trace = next(
-                (own for own in (*traces, run.outputs) if label in own.signals.position), None
-            )
-            return (
-                np.zeros(span.stop - span.start) if trace is None else trace.rows([label])[0, span]
-            )
-
-        moves = np.diff(np.column_stack([first, run.inputs.values[inputs, span]])) / network.dt
-        sensed = np.where(
-            np.isnan(run.measurements.values), np.nan, noise.values[:, : len(run.time)]
-        )
-        run.violations += other_violations(
-            network, run.time[span], over_span, moves, sensed[sensors, span]
+        self._record_violations(
+            run, rows, slice(steps.start, min(steps.stop, len(run.time))), noise
         )
         return x, memory
+
+    def _rows(self, run: Run) -> dict[str, Indices]:
+        """For each trace of `run`, where this phase's signals sit in it."""
+        own = dict(zip(("states", "inputs", "disturbances"), self.network.signals, strict=True))
+        own |= {"outputs": self.outputs, "references": self.references, "memory": self.added}
+        own |= {"measurements": self.sensors, "estimates": self.estimated}
+        return {name: getattr(run, name).signals.find(own[name].labels) for name in TRACES}
+
+    def _sensed(self, plant: TruePlant, t: float, x: Array, history: Array) -> Array:
+        shown = np.append(x, plant.outputs(t, x, history))
+        return self._finite(shown[self._read], self.sensors.labels, t)
+
+    def _record_told(self, run: Run, rows: Mapping[str, Indices], step: int, told: _Told) -> None:
+        run.memory.values[rows["memory"], step] = told.memory[self._pasts] + self.added.operating
+        if self.network.has_sensors:
+            run.measurements.values[rows["measurements"], step] = told.y
+
+    def _record_outcome(
+        self, run: Run, rows: Mapping[str, Indices], step: int, outcome: Outcome
+    ) -> None:
+        for marks, names in (
+            (run.recovered, outcome.recovered),
+            (run.unreachable, outcome.unreachable),
+        ):
+            for name in names:
+                marks.setdefault(name, []).append(float(run.time[step]))
+        if outcome.estimate is not None:
+            run.estimates.values[rows["estimates"], step] = outcome.estimate
+
+    def _record_violations(
+        self, run: Run, rows: Mapping[str, Indices], span: slice, noise: Trace
+    ) -> None:
+        network, time = self.network, run.time[span]
+        values = {name: getattr(run, name).values[rows[name], span] for name in TRACES}
+        for kind, name in enumerate(KINDS[:OUTPUTS]):
+            run.violations += violations(network, kind, time, values[name])
+
+        def signal(label: str) -> Array:
+            traces = (getattr(run, name) for name in KINDS)
+            found = (own.rows([label])[0, span] for own in traces if label in own.signals.position)
+            return next(found, 0 * time)
+
+        first = self._history(run, span.start, 1)[: len(rows["inputs"])]
+        rates = np.diff(np.hstack([first, values["inputs"]])) / network.dt
+        errors = noise.values[rows["measurements"], span] + 0 * values["measurements"]  # if read
+        run.violations += other_violations(network, time, signal, rates, errors)
 
     def _history(self, run: Run, step: int, depth: int) -> Array:
         """The inputs and disturbances over the `depth` time points before `step`."""
@@ -175,64 +191,39 @@ class Phase:
         for name in self._loop.misestimated(x - list(map(estimates.get, states.labels, x))):
             run.misestimated.setdefault(name, []).append(float(run.time[step]))
 
-    def _record(self, run: Run, outcome: Outcome, step: int, estimates: np.ndarray) -> None:
-        for marks, names in (
-            (run.recovered, outcome.recovered),
-            (run.unreachable, outcome.unreachable),
-        ):
-            for name in names:
-                marks.setdefault(name, []).append(float(run.time[step]))
-        if outcome.estimate is not None:
-            run.estimates.values[estimates, step] = outcome.estimate
-
     def _cause(
         self,
         run: Run,
-        error: InfeasibleError,
+        failed: list[str],
         before: Sample | None,
         x: Array,
-        y: Array,
-        d: Array,
-        r: Array,
-        memory: Array,
+        told: _Told,
         noise: Array,
     ) -> str:
-        network, failed = self.network, error.subsystems
+        network = self.network
         if run.misestimated.keys() & failed:
-            return "The first estimate was further off than allowed for. Raise initial_error in measure."
+            return "The first estimate was too far off. Raise initial_error in measure."
         if before is None:
-            return "The switch then was not safe; can_switch_to tells beforehand." * bool(
-                run.switch_times
-            )
-        bounds = {
-            name: network[name].noise for name in failed if len(self.sensors.of.get(name, ()))
-        }
-        if any(
-            own and not own.contains(noise[self.sensors.of[name]]) for name, own in bounds.items()
-        ):
-            return "The noise then was outside its bounds. Widen those in measure."
-        old, new = before.d[self._measured], d[self._measured]
-        excused = set(failed) - set(self._policy.step(y, old, r, memory, trial=True).recovered)
-        stepped = {
-            network.measured.labels[i]: new[i] for i in np.flatnonzero(old != new) if excused
-        }
-        return cause(
-            network,
-            failed,
-            before,
-            x,
-            self._loop.scale(),
-            stepped,
-            self._loop.misestimated is not None,
-        )
+            unsafe = "The switch then was not safe; can_switch_to tells beforehand."
+            return unsafe if run.switch_times else ""
+        for name in failed:
+            bound, places = network[name].noise, self.sensors.of.get(name, ())
+            if bound and len(places) and not bound.contains(noise[places]):
+                return "The noise then was outside its bounds. Widen those in measure."
+        old = before.d[self._measured]
+        still = self._policy.step(*told._replace(d=old), trial=True).recovered
+        changed = np.flatnonzero(old != told.d) if set(failed) - set(still) else []
+        stepped = {network.measured.labels[i]: told.d[i] for i in changed}
+        has_tube = self._loop.misestimated is not None
+        return cause(network, failed, before, x, self._loop.scale(), stepped, has_tube)
 
     def _finite(self, values: Array, labels: Sequence[str], t: float) -> Array:
         if not np.isfinite(values).all():
             bad = int(np.argmin(np.isfinite(values)))
+            label, owner = labels[bad], self.network.locate(labels[bad])[0].name
             raise SolverError(
-                f"The simulated plant gave {values[bad]} for {labels[bad]!r} of "
-                f"{self.network.locate(labels[bad])[0].name!r} in the step from t = {t:g}. Its state "
-                "ran away, or left the range in which its functions are defined, as under a square "
-                "root. Guard those functions, or limit the state."
+                f"The simulated plant gave {values[bad]} for {label!r} of {owner!r} in the step "
+                f"from t = {t:g}. Its state ran away, or left the range in which its functions are "
+                "defined, as under a square root. Guard those functions, or limit the state."
             )
         return values

@@ -25,7 +25,10 @@ def read_grid(timepts: Any, dt: float) -> Grid:
     if time.ndim == 0 and time >= 0:
         as_count(int(time / dt) + 1, "The number of samples in timepts", tol.MOST_SAMPLES)
         time = dt * np.arange(int(time / dt + tol.TIME) + 1)
-    remedy = f"Give a final time, or np.arange(start, stop, {dt:g}), or a whole fraction or multiple of that step."
+    remedy = (
+        f"Give a final time, or np.arange(start, stop, {dt:g}), or a whole fraction or multiple "
+        "of that step."
+    )
     if time.ndim != 1 or len(time) == 0:
         raise ModelError(f"timepts is {timepts!r:.60}. {remedy}")
     step = (time[-1] - time[0]) / (len(time) - 1) if len(time) > 1 else dt
@@ -45,7 +48,7 @@ def read_grid(timepts: Any, dt: float) -> Grid:
 
 
 def over_grid(signals: Signals, value: Any, grid: Grid, what: str) -> Array:
-    """`over_time` at each point of the grid. A value for each time asked for holds until the next."""
+    """`over_time` on the whole grid. A value for each time asked for holds until the next."""
     return over_time(signals, value, grid.time, what, grid.stride)
 
 

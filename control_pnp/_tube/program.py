@@ -37,7 +37,7 @@ class Solution(NamedTuple):
 
 
 class Settled(NamedTuple):
-    """Pieces whose steering is given: which points, the paths of all, and their shares of limits."""
+    """Pieces whose steering is given: their points, the paths of all, and their shares."""
 
     points: np.ndarray
     steering: Steering
