@@ -44,8 +44,9 @@ class SavedNetwork(NamedTuple):
 
 
 def _subsystem(**fields: Any) -> Subsystem:
+    """Dead times are not read as a user's: a sampled subsystem keeps fractions of a sample."""
     labels = {kind: fields.pop(name, None) for kind, name in zip(KINDS, LABELS, strict=True)}
-    private = {name: fields.pop(name) for name in ("_wiring", "_mixed") if name in fields}
+    private = {name: fields.pop(name) for name in ("_wiring", "_mixed", "delays") if name in fields}
     sensors = fields.pop("sensor_labels", None)
     return replaced(Subsystem(**fields, **labels, sensors=sensors), **private)
 
@@ -69,7 +70,11 @@ _RECORDS: dict[str, tuple[type, Callable[..., Any] | None, str]] = {
     "mixed": (Mixed, None, "labels limits"),
     "weight": (LabelledWeight, None, "own outputs"),
     "slot": (Slot, None, "label role start"),
-    "interface": (Interface, None, "added state_start input_labels input_values measured_default"),
+    "interface": (
+        Interface,
+        None,
+        "added state_start input_labels input_values measured_default drift limit_texts",
+    ),
     "sensors": (
         Sensors,
         None,

@@ -175,3 +175,14 @@ def test_integral_action_meets_a_column_that_differs():
 def test_bad_models(make, message):
     with pytest.raises(pnp.ModelError, match=message):
         make()
+
+
+def test_a_plant_with_a_lag_that_the_model_lacks():
+    model, true = (
+        pnp.PnPDecomposition(ct.tf(gain, lags, inputs="u", outputs="y"), delays=delay)
+        for gain, lags, delay in ((2, [10, 1], 2), (2.2, [10, 11, 1], 2.5))
+    )
+    ctrl = model.measure("y").sample(1).design(1, 0, 20, R_rate=5, track="y", offset_free=True)
+    response = ctrl.simulate(300, references=5, plant=true)
+    assert_allclose([response.outputs["y"][-1], response.u[0, -1]], [5, 5 / 2.2], rtol=1e-5)
+    assert np.isnan(response.x).all()

@@ -188,3 +188,19 @@ def test_outputs_of_a_nonlinear_plant_are_its_own():
     response = ctrl.simulate(150, references=4.84)
     assert_allclose(response.outputs["area"], response.x[0] ** 2)
     assert response.x[0, -1] == pytest.approx(2.2, abs=1e-5)
+
+
+def test_constraints_on_the_whole_system_go_wherever_their_ranges_do():
+    sys = ct.ss([[-1, 0.05], [0.05, -1]], np.eye(2), [[1, 0.05], [0, 1]], [[0.5, 0], [0, 0]])
+    plant = pnp.PnPDecomposition(sys, [1, 1]).constrain((-3, 3), (-4, 4)).sample(0.2)
+    first = opt.input_range_constraint(sys, [-2, -np.inf], [2, np.inf])
+    forms = [
+        ({"sub0": (-2, 2)}, None, (-1, 1), {"sub0": (-2, 2)}),
+        ({"sub0": first}, None, opt.output_range_constraint(sys, [-1, -1], [1, 1]), first),
+    ]
+    runs = [
+        plant.constrain(None, *form).design(1, 1, 20, track=[0]).simulate(5, references=9)
+        for form in forms
+    ]
+    assert_allclose(runs[0].u, runs[1].u, atol=1e-3)
+    assert runs[0].violations == runs[1].violations == []

@@ -126,3 +126,33 @@ def test_an_unseen_mode_that_is_no_single_state():
     assert ctrl.verify()
     assert ctrl["s"].tube.support([1, 0, 0]) == np.inf > ctrl["s"].tube.support([1, -1, 0])
     assert np.isnan(ctrl["s"].plan([1, 0, 0]).states[2]).all()
+
+
+@BOTH
+@pytest.mark.parametrize("sensors", [None, ["v"], ["v", "s"]])
+def test_a_car_that_only_goes_forward_is_held_at_a_speed(make, sensors):
+    sys = ct.ss([[0, 1], [0, -0.05]], [[0], [1 / 1500]], np.eye(2), 0, states=["s", "v"])
+    plant = pnp.PnPDecomposition(sys).constrain({"v": (-1, 40)}, (0, 4000)).sample(0.5)
+    plant = plant.measure(sensors, 0.05) if sensors else plant
+    options = {} if make is pnp.CentralizedMPC else {"offset_free": True}
+    ctrl = make(plant, {"v": 1}, 1e-6, 20, track="v", **options)
+    response = ctrl.simulate(100, references=25)
+    assert response.x[1, -1] == pytest.approx(25, abs=1e-4)
+    assert_allclose(response.estimates, response.x[: 2 * bool(sensors)], atol=1e-6)
+    assert not options or ctrl.verify()
+
+
+@BOTH
+def test_a_transfer_function_starts_within_its_output_limits(make):
+    plant = pnp.PnPDecomposition(ct.tf(2, [5, 6, 1], inputs="q", outputs="h"), delays=4.5)
+    ctrl = make(
+        plant.constrain(inputs=(0, 5), outputs=(1, 3)).measure("h").sample(1), 1, 1, 20, track="h"
+    )
+    assert_allclose(ctrl.simulate(9).outputs["h"], ctrl.steady_state["h"])
+    response = ctrl.simulate(9, {"h": 1.2}, references=1.2)
+    assert_allclose([response.outputs["h"], response.u[0]], [[1.2] * 10, [0.6] * 10], atol=1e-7)
+    ctrl.reset({"h": 1.2})
+    assert ctrl([1.2], references=1.2) == pytest.approx(0.6)
+    if make is not pnp.CentralizedMPC:
+        with pytest.raises(pnp.InfeasibleError, match="its limit h >= 1 is exceeded by 0.5"):
+            ctrl.simulate(9, {"h": 0.5})

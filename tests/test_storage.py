@@ -74,6 +74,20 @@ def test_format_version_1_still_opens():
     assert ctrl.unplug(("cart", "trailer")).verify()
 
 
+def test_format_version_2_still_opens():
+    """It has fractional dead times, rates, sensors, a held point, and a mode that nothing sees."""
+    expected = json.loads((DATA / "v2_expected.json").read_text())
+    ctrl, local = pnp.load(DATA / "v2_network.pnp"), pnp.load(DATA / "v2_local.pnp")
+    assert ctrl.verify()
+    assert ctrl.sensor_labels == expected["sensor_labels"]
+    assert_allclose(ctrl.simulate(**expected["run"]).inputs, expected["inputs"], atol=1e-6)
+    local.reset(inputs=1)
+    assert_allclose(local(**expected["call"]), expected["input"], atol=1e-6)
+    assert ctrl.reconfigure(ctrl.plant).redesigned == []
+    ctrl.save("again.pnp")
+    assert pnp.load("again.pnp").unplug("meter").verify()
+
+
 def test_one_controller_runs_alone_in_another_process(ctrl):
     ctrl.distributed()["truck1"].save("one.pnp")
     call = "pnp.load('one.pnp')([0, 0], predecessors={'truck2': [3, 0]})"

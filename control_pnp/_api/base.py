@@ -11,9 +11,8 @@ import numpy as np
 from .._base.arrays import Array, listed
 from .._base.errors import InfeasibleError, ModelError, warn
 from .._local.settings import Settings
-from .._model.expansion import starting
 from .._model.network import Network
-from .._model.signals import Signals
+from .._model.start import read_start
 from .._model.subsystem import INPUTS, STATES
 from .._network.policy import Policy, first_memory
 from .._network.stacked import Stacked
@@ -75,9 +74,8 @@ class Caller:
     def _remembered(self) -> Array:
         return np.zeros(len(self._policy.slots)) if self._memory is None else self._memory
 
-    @property
-    def _starting(self) -> tuple[Signals, Signals]:
-        """The plant's own states and its inputs, with the values that they start from."""
+    def _read_start(self, state: Any, inputs: Any) -> dict[str, float]:
+        """By label, the first estimate of the plant's own states, and the inputs before it."""
         raise NotImplementedError
 
     def _restart(self, state: Any, inputs: Any) -> dict[str, float]:
@@ -85,13 +83,7 @@ class Caller:
         if state is None and inputs is None:
             self._memory = None
             return {}
-        values: dict[str, float] = {}
-        for signals, given, what in zip(
-            self._starting, (state, inputs), ("state", "inputs"), strict=True
-        ):
-            values |= zip(
-                signals.labels, signals.read(given, f"reset: {what}").tolist(), strict=True
-            )
+        values = self._read_start(state, inputs)
         self._memory = first_memory(self._policy.slots, values)
         return values
 
@@ -139,9 +131,14 @@ class NetworkController(Caller):
     def _whole(self) -> Whole:
         return Whole(self._network, self._settings)
 
-    @property
-    def _starting(self) -> tuple[Signals, Signals]:
-        return starting(self._network, STATES), starting(self._network, INPUTS)
+    def _read_start(self, state: Any, inputs: Any) -> dict[str, float]:
+        states, controls, _ = self._network.signals
+        x, past = read_start(
+            self._network, {} if state is None else state, inputs, ("reset: state", "reset: inputs")
+        )
+        return dict(
+            zip(states.labels + controls.labels, [*x.tolist(), *past.tolist()], strict=True)
+        )
 
     @property
     def _misestimated(self) -> Callable[[Array], list[str]] | None:

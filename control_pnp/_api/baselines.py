@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from .._base.arrays import Array
 from .._base.tables import counted
 from .._local.settings import Settings
 from .._model.network import Network
-from .._model.steady import centred
 from .._network.blind import CouplingBlind
 from .._network.centralized import Centralized
-from .._network.designs import announce_held
+from .._network.holding import announce_held, held_network
 from .._network.options import Options, require_sampled
 from .._network.policy import Policy
 from .._simulation.run import Scenario
@@ -37,8 +36,6 @@ class Baseline(NetworkController):
         R_rate: Any = None,
     ) -> None:
         require_sampled(network := network_of(plant))
-        settled = centred(network, {}, network.parts)
-        super().__init__(plant if settled is network else plant._of(settled))
         given = {
             "Q": Q,
             "R": R,
@@ -47,9 +44,12 @@ class Baseline(NetworkController):
             "track": track,
             "R_rate": R_rate,
         }
-        self._options = Options().updated(self._network, given)
+        self._options = Options().updated(network, given)
+        settings = partial(self._options.settings, network)
+        held = held_network(network, settings, {}, network.parts)
+        super().__init__(plant if held is network else plant._of(held))
         self._policy  # noqa: B018  (bad arguments should fail here, not at the first sample)
-        announce_held(self._network, {}, self._settings)
+        announce_held(held, {}, settings)
 
     def __repr__(self) -> str:
         size = counted(len(self._network.parts), "subsystem")

@@ -25,11 +25,11 @@ from .._model import editing
 from .._model.identity import common_labels, same_signals
 from .._model.link import Link
 from .._model.network import Network, is_faithful
-from .._model.steady import is_settled
 from .._model.subsystem import STATES, Subsystem, predecessors
 from .._network.convergence import converging, diverging
 from .._network.designs import Designs, designed
 from .._network.filtered import Filtered
+from .._network.holding import is_held
 from .._network.options import Options
 from .._network.policy import carried_memory, first_memory, network_ports
 from .._network.stepper import Stepper, member
@@ -136,9 +136,10 @@ class PnPController(Tabulated, NetworkController):
         Parameters
         ----------
         state : array_like or dict, optional
-            The first estimate, where there are sensors. The operating point by default.
+            The first estimate, in the forms that `initial_state` takes in `simulate`.
         inputs : array_like or dict, optional
-            What the inputs have been so far, for dead times and rates. Likewise.
+            What the inputs have been so far, for dead times and rates. The operating point by
+            default.
 
         Examples
         --------
@@ -180,7 +181,8 @@ class PnPController(Tabulated, NetworkController):
             Times spaced by the sampling time, or by a whole fraction or multiple of it; or a final
             time.
         initial_state : array_like or dict, optional
-            The operating point by default, which is 0 unless one was given.
+            The operating point by default, which is 0 unless one was given. A dict may give
+            outputs too: the plant then starts at rest with those.
         disturbances, references : optional
             A constant for each signal, an array of signals by time, a function of time, or a dict
             of these by label or subsystem name. `disturbances` includes the unmeasured ones.
@@ -483,7 +485,7 @@ class PnPController(Tabulated, NetworkController):
             data, faithful = local_data(network, name, settings), is_faithful(network, name)
         except (LookupError, ValueError):  # the plant no longer fits the options
             return {"model": -np.inf}
-        faithful = faithful and (not network.held or is_settled(network, name))
+        faithful = faithful and is_held(network, self._settings.__getitem__, name)
         return margins(law.design, data) | ({} if faithful else {"model": -np.inf})
 
     def _handed_to(self, new: PnPController) -> Array:

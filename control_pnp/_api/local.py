@@ -318,6 +318,16 @@ class TubeMPC(Tabulated, Caller):
             )
         return plot_phase(law, decision, path is not None, true, states, ax)
 
+    def _read_start(self, state: Any, inputs: Any) -> dict[str, float]:
+        values: dict[str, float] = {}
+        for signals, given, what in zip(
+            self._starting, (state, inputs), ("state", "inputs"), strict=True
+        ):
+            values |= zip(
+                signals.labels, signals.read(given, f"reset: {what}").tolist(), strict=True
+            )
+        return values
+
     def _from_state(self, x: Any, *, fresh: bool = False) -> tuple[Stepper, Array]:
         if x is None:
             raise ModelError("The state is None. Give the measured state.")

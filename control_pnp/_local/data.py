@@ -44,6 +44,9 @@ class Interface:
     input_labels: tuple[str, ...]  # with the pinned ones
     input_values: Array  # where they are held
     measured_default: Array
+    drift: Array  # what modes that nothing sees gain each sample at the held point
+    # Each limit on the state as its user wrote it, and the size of its unit in that row.
+    limit_texts: tuple[tuple[str, float], ...]
 
 
 @dataclass(frozen=True, eq=False)

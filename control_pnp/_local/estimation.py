@@ -23,7 +23,7 @@ from .._base.hulls import membership
 from .._base.lp import LinearProgram
 from .._base.polytope import Polytope
 from .._base.riccati import powers, spectral_radius
-from .._model.unseen import Reduction
+from .._model.unseen import Reduction, unreduced
 from .._tube.pieces import Source, coupling_parts
 from .data import Group, LocalData
 
@@ -117,7 +117,7 @@ class Uncertainty:
 
     def __init__(self, data: LocalData, reduction: Reduction | None, scale: Array) -> None:
         n, own = len(data.A), data.own
-        T, self.kept = reduction or Reduction(np.eye(n), np.arange(n))
+        T, self.kept = reduction or unreduced(n)
         self.into, self.scale, self.size = T / scale[:, None], scale, len(scale)
         sensors = data.sensors
         assert sensors is not None

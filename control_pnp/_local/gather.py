@@ -9,9 +9,11 @@ from .._base import tolerances as tol
 from .._base.arrays import Array, listed
 from .._base.errors import ModelError
 from .._base.polytope import Polytope, shifted, supports, with_rows
-from .._model.expansion import Expansion, Uses, expand, needs_expansion, start_value
+from .._model.expansion import Expansion, Uses, expand, needs_expansion
 from .._model.network import Network
 from .._model.paths import Past, Terms, matrix, output_columns
+from .._model.start import start_value
+from .._model.steady import drift
 from .._model.subsystem import (
     COUPLINGS,
     DISTURBANCES,
@@ -81,6 +83,8 @@ def _expanded_data(network: Network, part: Subsystem, settings: Settings) -> Loc
         input_labels=part.input_labels,
         input_values=every.operating,
         measured_default=network.operating(expansion.loads),
+        drift=np.pad(drift(network, part.name), (0, len(expansion.added))),
+        limit_texts=tuple(expansion.limit_texts),
     )
     return LocalData(
         part.name,

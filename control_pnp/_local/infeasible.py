@@ -23,12 +23,13 @@ def diagnose(design: LocalDesign, x: Array, steady: Array) -> str:
     usage = model.state_rows @ x
     if (usage > 1 + tol.VIOLATION).any():
         row = int(np.argmax(usage))
-        group = model.data.states
+        group, (limit, room) = model.data.states, model.limit(row)
+        used = np.flatnonzero(model.state_rows[row])
+        if not all(group.labels[i] in limit for i in used):  # it was written on other signals
+            return f"its limit {limit} is exceeded by {(usage[row] - 1) * room:.6g}."
         absolute = x * model.state_scale + group.operating
-        values = [
-            f"{group.labels[i]} is {absolute[i]:.6g}" for i in np.flatnonzero(model.state_rows[row])
-        ]
-        return f"{' and '.join(values)}, outside its limit {model.limit(row)[0]}."
+        values = [f"{group.labels[i]} is {absolute[i]:.6g}" for i in used]
+        return f"{' and '.join(values)}, outside its limit {limit}."
     try:
         return _from_inside(_Start(design, x, steady))
     except SolverError:  # unstable modes have outgrown the solver's precision

@@ -7,13 +7,14 @@ import numpy as np
 
 from .._base.arrays import Array
 from .._base.polytope import Polytope, shifted
+from .._model.unseen import unreduced
 from .ingredients import LocalDesign
 
 
 class OwnStates:
     def __init__(self, design: LocalDesign) -> None:
         given, n = design.given, len(design.given.A)
-        T, kept = design.reduction or (np.eye(n), np.arange(n))
+        T, kept = design.reduction or unreduced(n)
         self.labels, self.operating = (
             given.states.labels[: given.own],
             given.states.operating[: given.own],

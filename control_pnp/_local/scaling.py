@@ -63,6 +63,9 @@ class Scaled:
     def limit(self, row: int | np.integer) -> tuple[str, float]:
         """A row of `rows` as text, and the room that it leaves in the units of that text."""
         group, count = self.data.states, len(self.state_rows)
+        if row < count and self.data.interface:
+            text, size = self.data.interface.limit_texts[row]
+            return text, group.limits.b[row] / size
         if row >= count:
             group, row = self.data.inputs, row - count
         absolute = shifted(group.limits, group.operating)

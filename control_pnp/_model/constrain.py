@@ -72,14 +72,18 @@ def constrained(network: Network, values: Sequence[Any], rates: Any) -> Network:
         changes[name] |= with_rows_over(replaced(network[name], **changes[name]), _joined(every))
     if rates is not None:
         what, inputs = "constrain(input_rates=)", network.signals[INPUTS]
+        rates, found = _without_stacked(network, _keyed(rates, inputs, what), inputs, what)
         sets = _by_subsystem(
-            network,
-            inputs,
-            _keyed(rates, inputs, what),
-            lambda n: network[n].input_rates,
-            "inputs",
-            what,
+            network, inputs, rates, lambda n: network[n].input_rates, "inputs", what
         )
+        for name, (over, limits) in found:
+            own = network[name].input_labels
+            if others := set(over) - set(own):
+                raise ModelError(
+                    f"{what}: the constraint involves {listed(sorted(others))}. Limit inputs alone."
+                )
+            rows = Polytope(limits.A @ np.equal.outer(over, own), limits.b)
+            sets[name] = [as_polytope(sets.get(name, []), own, what), rows]
         for name, own in sets.items():
             who = f"Subsystem {name!r}: input_rates"
             changes[name]["input_rates"] = as_rate_limits(own, network[name].input_labels, who)
@@ -199,7 +203,12 @@ def _without_stacked(
 ) -> tuple[Any, list[tuple[str, Mixed]]]:
     """`value` without its constraints over the network's ``(x, u)``, and each subsystem's rows."""
     if isinstance(value, Mapping):
-        return value, []
+        left, found = dict(value), []
+        for name in (key for key in value if key in network.parts and value[key] is not None):
+            if not isinstance(by_label(value[name]), Mapping):
+                left[name], own = _without_stacked(network, value[name], signals, what)
+                found += own
+        return left, found
     states, inputs = network.signals[STATES].labels, network.signals[INPUTS].labels
     sizes = {len(places) for places in signals.of.values()} | {len(signals)}
     rest, found = [], []
@@ -217,7 +226,9 @@ def _without_stacked(
         lower, upper = ranges(rule, [f"row {i}" for i in range(A.shape[0])], what)
         shared = set(network.signals[DISTURBANCES].labels)
         bounded = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
-        for name, rows in _rows_by_owner(A, bounded, labels, network.owners, shared, what).items():
+        for name, rows in _rows_by_owner(
+            A, bounded, labels, network.owners, shared, what, reads=callable(rule.A)
+        ).items():
             columns = np.unique(A[rows].indices)
             own = tuple(labels[j] for j in columns)
             limits = as_polytope(
@@ -263,16 +274,21 @@ def _rows_by_owner(
     owners: Mapping[str, str],
     shared: set[str],
     what: str,
+    *,
+    reads: bool = False,
 ) -> dict[str, list[int]]:
-    """Whose limit each of the `rows` is. Signals that are `shared` count only on their own."""
+    """Whose limit each of the `rows` is. Signals that are `shared` count only on their own.
+
+    A row that `reads` is an output, and goes like one to the first subsystem that it involves.
+    """
     found = defaultdict(list)
     for i in rows.tolist():
         used = [labels[j] for j in A.indices[A.indptr[i] : A.indptr[i + 1]]] or [labels[0]]
-        names = {owners[label] for label in [s for s in used if s not in shared] or used}
-        if len(names) > 1:
+        names = list(dict.fromkeys(owners[s] for s in [s for s in used if s not in shared] or used))
+        if len(names) > 1 and not reads:
             raise ModelError(
                 f"{what}: row {i} ties {listed(sorted(names))} together. Each limit must belong "
                 "to one subsystem: merge them, or limit each on its own."
             )
-        found[names.pop()].append(i)
+        found[names[0]].append(i)
     return found

@@ -11,6 +11,7 @@ states are tracked. The added states are:
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -18,12 +19,12 @@ import numpy as np
 from .._base import tolerances as tol
 from .._base.arrays import Array
 from .._base.errors import ModelError
-from .._base.polytope import Polytope, describe
+from .._base.polytope import Polytope, describe, unit
 from .network import Network
 from .paths import Past, Terms, add, before_the_input, matrix, sampled_terms
-from .signals import Signals
+from .start import start_value
 from .steady import pinned_inputs
-from .subsystem import DISTURBANCES, INPUTS, STATES, Subsystem, is_measured, operating
+from .subsystem import DISTURBANCES, INPUTS, Subsystem, is_measured, rate_labels
 
 
 class Slot(NamedTuple):
@@ -58,6 +59,7 @@ class Expansion:
     motion: Terms  # the next state
     limits: Terms  # each limit on the state, with terms for what it reads besides
     room: Array  # of those limits, from the centre
+    limit_texts: list[tuple[str, float]]  # each as its user wrote it, and the size of its unit
     outputs: Terms
     sensors: Terms
     output_rows: Array  # each weighted or tracked output as the state holds it
@@ -91,21 +93,6 @@ def needs_expansion(network: Network, part: Subsystem, uses: Uses) -> bool:
     )
 
 
-def start_value(network: Network, label: str) -> float:
-    """A signal's operating value, or its held one if its limits rule the operating point out."""
-    part, kind, place = network.locate(label)
-    limits = {STATES: part.state_limits, INPUTS: part.input_limits}.get(kind)
-    allowed = limits is None or limits.contains(operating(part, kind))
-    return float(operating(part, kind)[place] if allowed else network.centre([label])[0])
-
-
-def starting(network: Network, kind: int) -> Signals:
-    """The states or the inputs, with the values that they start from unless others are given."""
-    signals = network.signals[kind]
-    moved = (label for label in network.held if label in signals.position)
-    return signals.moved({label: start_value(network, label) for label in moved})
-
-
 def expand(network: Network, name: str, uses: Uses, *, knows_all: bool) -> Expansion:
     """A local controller remembers only what it knows: own inputs and measured disturbances.
 
@@ -136,7 +123,7 @@ class _Expander:
             for i in sorted(rated)
             if part.input_labels[i] in self._inputs
         }
-        limits, room = self._limits(moves)
+        limits, room, texts = self._limits(moves)
         sensors = self._sensors()
         used = [
             self._motion,
@@ -165,6 +152,7 @@ class _Expander:
             motion=motion,
             limits=limits,
             room=room,
+            limit_texts=texts,
             outputs=self._outputs,
             sensors=sensors,
             output_rows=on_state(outputs, p),
@@ -215,12 +203,16 @@ class _Expander:
             Slot(label, "move"), {Past(label, 0): np.ones(1), Past(label, 1): -np.ones(1)}
         )
 
-    def _limits(self, moves: dict[int, Terms]) -> tuple[Terms, Array]:
+    def _limits(self, moves: dict[int, Terms]) -> tuple[Terms, Array, list[tuple[str, float]]]:
         """Those on states, outputs, mixed signals and moves, as rows over the state."""
         network, part = self._network, self._part
         states = part.state_limits
         rows = [{Past(s, 0): c for s, c in zip(part.state_labels, states.A.T, strict=True)}]
         room = list(states.b - states.A @ network.centre(part.state_labels))
+        texts = [
+            (describe(row, b, part.state_labels), unit(row))
+            for row, b in zip(states.A, states.b, strict=True)
+        ]
         here = [label for label in part._mixed.labels if label in network.owners]
         mixed = part._mixed.limits
         for labels, limits, signals in (
@@ -240,12 +232,15 @@ class _Expander:
                     signal = self._state(Slot(label, "last", float(row @ centre / factor)), signal)
                 rows.append(_sum([signal], [factor]))
                 room.append(bound - row @ centre)
+                texts.append((describe(row, bound, labels), unit(row)))
         for row, rate in zip(part.input_rates.A, part.input_rates.b, strict=True):
             rows.append(_sum([moves.get(i, {}) for i in range(len(row))], row))
             room.append(rate * network.dt * (1 - tol.INPUT_BACKOFF))
+            texts.append((describe(row, rate, rate_labels(part)), unit(row) * network.dt))
         terms = _stacked(rows, [len(states.b)])
         used = np.any([np.zeros(len(room)), *terms.values()], axis=0)  # a pinned input's are not
-        return {key: column[used] for key, column in terms.items()}, np.array(room)[used]
+        terms = {key: column[used] for key, column in terms.items()}
+        return terms, np.array(room)[used], list(compress(texts, used))
 
     def _sensors(self) -> Terms:
         part = self._part

@@ -125,6 +125,11 @@ class Network:
     def has_delays(self) -> bool:
         return any(part.delays or part._wiring.late for part in self.parts.values())
 
+    @cached_property
+    def read_directly(self) -> set[str]:
+        """The signals in mixed limits, and those that another subsystem's outputs read."""
+        return {label for part in self.parts.values() for label in _reads(part)}
+
     def locate(self, label: str) -> tuple[Subsystem, int, int]:
         """A signal's subsystem, its kind, and its place there."""
         part = self.parts[self.owners.get(label) or self.outputs.owners[label]]
@@ -310,13 +315,13 @@ class Network:
         network = Network(
             dt, given, links, linked, parts, successors, owners, nonlinear, *orders, held
         )
-        # An output may read a signal that came or went, and be the only thing that does.
+        # An output or a limit may read a signal that came or went, and be the only thing that does.
         changed = {name for name in names if (name in given) != (name in self.given)}
         names += [
             name
             for name, part in given.items()
-            if part._wiring.reads
-            and any(owners.get(s, self.owners.get(s)) in changed for s in part._wiring.reads)
+            if (part._wiring.reads or part._mixed.labels)
+            and any(owners.get(s, self.owners.get(s)) in changed for s in _reads(part))
         ]
         return network, [name for name in dict.fromkeys(names) if name in given]
 
@@ -333,6 +338,10 @@ def build(
     network, _ = Network().plugged(parts, links)
     owners = network.owners if order is None else {k: network.owners[k] for k in order}
     return replace(network, owners=owners, nonlinear=nonlinear)
+
+
+def _reads(part: Subsystem) -> tuple[str, ...]:
+    return (*part._wiring.reads, *part._mixed.labels)
 
 
 def _admit(part: Subsystem, given: dict[str, Subsystem], owners: dict[str, str]) -> None:

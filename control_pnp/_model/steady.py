@@ -5,7 +5,7 @@ state of the coupled plant that leaves the most room: the greatest least margin 
 there is one, and the least squares of what each margin falls short of its aim picks it.
 """
 
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -34,6 +34,9 @@ from .subsystem import (
     operating,
     predecessors,
 )
+from .unseen import Reduction, projection
+
+Seen = Callable[[str], Reduction]  # by subsystem, the part of its state that has to be steady
 
 _ENOUGH = 0.2  # a least margin at which a plug-in need not move more subsystems
 
@@ -54,20 +57,24 @@ def pinned_inputs(part: Subsystem) -> dict[str, float]:
     return {part.input_labels[i]: float(upper[i]) for i in np.flatnonzero(lower == upper)}
 
 
-def centred(network: Network, before: Mapping[str, float], suspects: Collection[str]) -> Network:
+def centred(
+    network: Network, before: Mapping[str, float], suspects: Collection[str], seen: Seen
+) -> Network:
     """The network with its `held` point, moved as little as may be from the one `before`."""
     held = {label: value for label, value in before.items() if label in network.owners}
     trial = replace(network, held=held) if held != network.held else network
     if held:
         trial = _with_outputs(trial, held)
     unsettled = [
-        name for name in (network.parts if held else suspects) if not is_settled(trial, name)
+        name for name in (network.parts if held else suspects) if not is_settled(trial, name, seen)
     ]
     if not unsettled:
         return trial
     return _with_outputs(
         network,
-        _Search(trial).solve(unsettled, locally=len(suspects) < len(network.parts) or bool(held)),
+        _Search(trial, seen).solve(
+            unsettled, locally=len(suspects) < len(network.parts) or bool(held)
+        ),
     )
 
 
@@ -116,7 +123,7 @@ def _fixed_values(part: Subsystem) -> dict[str, float]:
     return values
 
 
-def is_settled(network: Network, name: str) -> bool:
+def is_settled(network: Network, name: str, seen: Seen) -> bool:
     """Whether the present point is steady for a subsystem, and strictly inside its limits."""
     part = network[name]
 
@@ -132,17 +139,29 @@ def is_settled(network: Network, name: str) -> bool:
         return False
     if not network.held:
         return True
+    change, size = _change(network, part)
+    T = seen(name).T
+    return bool((np.abs(T @ change) <= tol.SOLVER * np.abs(T) @ size).all())
+
+
+def drift(network: Network, name: str) -> Array:
+    """What a subsystem's state gains each sample at the held point, along modes that nothing sees."""
+    change, size = _change(network, network[name])
+    return np.where(np.abs(change) > tol.SOLVER * size, change, 0.0)
+
+
+def _change(network: Network, part: Subsystem) -> tuple[Array, Array]:
+    """The change of the state over a sample at the held point, and the size of its terms."""
     _, signals, effects = zip(*columns(network, part), strict=True)
-    terms = np.array(effects).T * moved(list(signals))
-    own = moved(list(part.state_labels))
-    size = np.abs(terms).sum(axis=1) + np.abs(own)
-    return bool((np.abs(terms.sum(axis=1) - own) <= tol.SOLVER * size).all())
+    terms = np.array(effects).T * (network.centre(signals) - network.operating(signals))
+    own = network.centre(part.state_labels) - part.operating_point[STATES]
+    return terms.sum(axis=1) - own, np.abs(terms).sum(axis=1) + np.abs(own)
 
 
 class _Search:
     """Over the deviations of all states, inputs and disturbances from their operating values."""
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Network, seen: Seen) -> None:
         self._network = network
         self._labels = [label for signals in network.signals for label in signals.labels]
         place = {label: i for i, label in enumerate(self._labels)}
@@ -156,7 +175,9 @@ class _Search:
         self._disturbances = np.isin(self._labels, network.signals[DISTURBANCES].labels)
         self._owners = np.array([network.owners[label] for label in self._labels])
         A, B, E = matrices(network)
-        self._balance = sparse.hstack([A - sparse.eye_array(A.shape[0]), B, E], format="csr")
+        T, kept = projection(network.signals[STATES], {name: seen(name) for name in network.parts})
+        self._balance = T @ sparse.hstack([A - sparse.eye_array(A.shape[0]), B, E], format="csr")
+        self._fixed[np.setdiff1d(np.arange(A.shape[0]), kept)] = True
         blocks, rooms, aims = [], [np.zeros(0)], [np.zeros(0)]
         self._texts: list[tuple[str, str]] = []
         for name, part in network.parts.items():

@@ -344,6 +344,11 @@ def read_sensors(part: Subsystem, signals: list[Any], noise: Any, error: Any) ->
     }
 
 
+def rate_labels(part: Subsystem) -> tuple[str, ...]:
+    """What `input_rates` limits, for messages."""
+    return tuple(f"rate of {label}" for label in part.input_labels)
+
+
 def readings(part: Subsystem) -> tuple[str, ...]:
     """What its controller reads."""
     return part.state_labels if part.sensor_labels is None else part.sensor_labels

@@ -4,13 +4,16 @@ An integrator that only keeps books has no steady state to be held at, and no co
 it to one. Nothing else depends on it, so the controller does without it.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from .._base import tolerances as tol
 from .._base.arrays import Array, Indices
+from .assembly import assemble
+from .signals import Signals
 
 
 class Reduction(NamedTuple):
@@ -21,6 +24,22 @@ class Reduction(NamedTuple):
 
     T: Array
     kept: Indices
+
+
+def unreduced(size: int) -> Reduction:
+    return Reduction(np.eye(size), np.arange(size))
+
+
+def projection(
+    states: Signals, reductions: Mapping[str, Reduction]
+) -> tuple[sparse.csr_array, Indices]:
+    """Subsystems' reductions as one matrix over the network's state, and the states that it keeps."""
+    blocks = []
+    for name, at in states.of.items():
+        T, kept = reductions.get(name) or unreduced(len(at))
+        blocks.append((at[kept], at, T))
+    kept = np.sort(np.concatenate([rows for rows, _, _ in blocks]))
+    return assemble(blocks, (len(states),) * 2)[kept], kept
 
 
 def reduction(A: Array, B: Array | None, seen: Array, scale: Array) -> Reduction | None:

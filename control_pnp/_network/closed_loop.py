@@ -18,7 +18,7 @@ from .._model.assembly import assemble, matrices
 from .._model.expanded import expanded_plant
 from .._model.network import Network
 from .._model.subsystem import INPUTS, STATES
-from .._model.unseen import Reduction
+from .._model.unseen import unreduced
 from .filtered import Filtered
 from .policy import Ports
 from .stepper import Stepper, member
@@ -109,29 +109,30 @@ def is_linear_stable(plant: LoopPlant, laws: Laws, factor: float) -> bool:
 
 
 def _without_unseen(loop: sparse.csr_array, laws: Laws, remembered: int) -> sparse.csr_array:
-    """The loop without the modes that the controllers leave out, in plant and filters alike."""
+    """The loop without the modes that the controllers leave out.
+
+    It is taken to the state that each controller sees, and the error that each observer sees.
+    """
     if not any(law.design.reduction for law in laws.values()):
         return loop
-    plant, filters = [], []
+    size, count = loop.shape[0], sum(len(law.data.settings.track) for law in laws.values())
+    into, back, kept = [], [], np.ones(size, bool)
+    plant, memory = 0, size - count - remembered  # where each one's states and memory begin
     for law in laws.values():
         data, observer = law.given, law.design.observer
-        whole = Reduction(np.eye(len(data.A)), np.arange(len(data.A)))
-        T, kept = (observer.reduction if observer else law.design.reduction) or whole
-        plant.append((T[kept < data.own, : data.own], kept[kept < data.own]))
-        filters.append(
-            (T, kept) if observer else (np.eye(len(data.added)), np.arange(len(data.added)))
-        )
-    count = sum(len(law.data.settings.track) for law in laws.values())
-    pasts = loop.shape[0] - count - remembered - sum(law.given.own for law in laws.values())
-    blocks = [
-        *plant,
-        (np.eye(pasts), np.arange(pasts)),
-        *filters,
-        (np.eye(count), np.arange(count)),
-    ]
-    starts = np.cumsum([0, *(T.shape[1] for T, _ in blocks)])
-    kept = np.concatenate([start + own for start, (_, own) in zip(starts, blocks, strict=False)])
-    return (sparse.block_diag([T for T, _ in blocks], format="csr") @ loop)[:, kept]
+        x, m = plant + np.arange(data.own), memory + np.arange(data.own * bool(observer))
+        parts = [(x, law.design.reduction), *([(m, observer.reduction)] if observer else [])]
+        for at, reduction in parts:
+            T, own = reduction or unreduced(data.own)
+            T, own = T[own < data.own, : data.own], own[own < data.own]
+            kept[at] = np.isin(np.arange(data.own), own)
+            into.append((at[own], at, T - np.eye(data.own)[own]))
+            if at is m:
+                into.append((m[own], x, -T))
+                back.append((m, x, np.eye(data.own)))
+        plant, memory = plant + data.own, memory + len(m) + len(data.added)
+    to, away = (sparse.eye_array(size) + assemble(blocks, loop.shape) for blocks in (into, back))
+    return sparse.csr_array(to @ loop @ away)[kept][:, kept]
 
 
 def run_decays(plant: LoopPlant, laws: Laws, *, distributed: bool) -> bool | None:
@@ -191,6 +192,7 @@ def _at_zero(data: LocalData) -> LocalData:
         added=tuple(slot._replace(start=0.0) for slot in data.added),
         state_start=0 * data.interface.state_start,
         input_values=0 * data.interface.input_values,
+        drift=0 * data.interface.drift,
         measured_default=0 * data.measured_operating,
     )
     return replace(

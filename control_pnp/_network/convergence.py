@@ -107,9 +107,11 @@ def _converges(plant: LoopPlant, laws: Laws, distributed: bool, margin: float = 
 
 def _reasons(plant: LoopPlant, laws: Laws, distributed: bool) -> dict[str, str]:
     remedy = (
-        "Leave offset_free out for them, track other states, or merge the subsystems so that one "
+        "Leave offset_free out for them, track other signals, or merge the subsystems so that one "
         "controller sees the coupling."
     )
+    if len(laws) == 1:
+        remedy = "Leave offset_free out, or track other signals."
     if distributed and _converges(plant, laws, False):
         remedy = "It does converge under decentralized control: use that, or leave offset_free out."
     reason = (

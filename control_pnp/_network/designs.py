@@ -5,12 +5,13 @@ import pickle
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import joblib
 import numpy as np
 
-from .._base.arrays import listed, written
+from .._base.arrays import listed
 from .._base.errors import DesignError, ModelError, Refusal, SolverError, warn
 from .._base.progress import progress_bar
 from .._local.data import LocalData
@@ -19,11 +20,10 @@ from .._local.gather import local_data
 from .._local.ingredients import LocalDesign
 from .._local.law import LocalLaw
 from .._local.matching import covers, relabelled
-from .._local.settings import Settings
 from .._local.terminal import too_few_steps
 from .._model.controllability import staircase
 from .._model.network import Network
-from .._model.steady import centred, pinned_inputs
+from .holding import announce_held, held_network
 from .options import Options, require_sampled
 
 _MOST_IN_PARCEL = 16
@@ -56,13 +56,12 @@ def designed(
     require_sampled(network)
     _check_jobs(n_jobs)
     laws, tasks, notes = dict(old), [], {}
-    network = centred(network, held or {}, suspects)
+    settings = partial(options.settings, network)
+    network = held_network(network, settings, held or {}, suspects)
     if network.held != (held or {}):
         suspects = network.parts
     for name in suspects:
-        data, notes[name] = _with_enough_steps(
-            local_data(network, name, options.settings(network, name))
-        )
+        data, notes[name] = _with_enough_steps(local_data(network, name, settings(name)))
         had = old[name].given if name in old else None
         if not (had and covers(had, data) and (not retune or covers(data, had))):
             tasks.append(data)
@@ -83,33 +82,8 @@ def designed(
     if list(laws) != list(network.parts):
         laws = {name: laws[name] for name in network.parts}
     _warn({name: notes[name] + result.notes for name, result in results.items()})
-    announce_held(network, held or {}, {name: law.given.settings for name, law in laws.items()})
+    announce_held(network, held or {}, settings)
     return Designs(network, options, laws, tuple(results))
-
-
-def announce_held(
-    network: Network, before: Mapping[str, float], settings: Mapping[str, Settings]
-) -> None:
-    """Warns where a subsystem without references is newly held away from its operating point."""
-    values = {
-        label: value
-        for name, part in network.parts.items()
-        if network.held
-        for label in (
-            *(part.output_labels if part._wiring.is_realization else part.state_labels),
-            *part.input_labels,
-        )
-        if (value := network.held.get(label)) is not None
-        and value != before.get(label)
-        and not (
-            settings[name].track or settings[name].track_outputs or label in pinned_inputs(part)
-        )
-    }
-    if values:
-        warn(
-            "The operating point is not strictly inside the limits, so the plant is held at "
-            f"{written(values)}; see .steady_state. To choose, give references with track=."
-        )
 
 
 def _with_enough_steps(data: LocalData) -> tuple[LocalData, list[str]]:

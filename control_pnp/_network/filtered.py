@@ -38,6 +38,7 @@ class Filter(NamedTuple):
     own: Indices  # where the plant's own states sit, in the user's order
     remembered: Indices
     slots: Sequence[Slot]  # one for each of those
+    drift: Array  # what modes that nothing sees gain each sample at the centre
     # Bounds on the state. A past move or output beyond its limit is no fault of the present sample.
     lower: Array | float = -np.inf
     upper: Array | float = np.inf
@@ -79,7 +80,9 @@ class Filtered:
         )
         u = self.applied(outcome.input)
         predicted = model.A @ state + model.B @ (u - self.ports.inputs.operating) + model.E @ load
-        memory = np.append(predicted[model.remembered] - self._shift, outcome.memory)
+        memory = np.append(
+            (predicted + model.drift)[model.remembered] - self._shift, outcome.memory
+        )
         if self.inner.slots:  # integral action acts on the measured offset, not the estimated one
             unexplained = model.M @ (y - model.C @ state - model.D @ load)
             memory[count : count + len(r)] += self.inner.rates * unexplained

@@ -56,7 +56,7 @@ def own_ports(members: Sequence[Member], *, alone: bool = False) -> tuple[Ports,
 def _interface(data: LocalData) -> Interface:
     states, inputs = data.states.operating, data.inputs
     return data.interface or Interface(
-        (), states, inputs.labels, inputs.operating, data.measured_operating
+        (), states, inputs.labels, inputs.operating, data.measured_operating, 0 * states, ()
     )
 
 
@@ -127,6 +127,7 @@ def _filter(ports: Ports, states: Signals, members: Sequence[Member]) -> Filter:
         own=own,
         remembered=np.array(remembered, np.intp),
         slots=slots,
+        drift=np.concatenate([_interface(member.law.given).drift for member in members]),
         lower=np.hstack(bounds)[0],
         upper=np.hstack(bounds)[1],
     )

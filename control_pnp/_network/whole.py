@@ -10,13 +10,15 @@ from scipy import sparse
 from .._base.arrays import Array
 from .._base.polytope import Polytope, intercepts, shifted
 from .._local.settings import Settings
-from .._model.assembly import assemble, matrices
+from .._model.assembly import matrices
 from .._model.expanded import Expanded
-from .._model.expansion import Slot, needs_expansion, start_value
+from .._model.expansion import Slot, needs_expansion
 from .._model.network import Network, build
 from .._model.sizes import cost_scale, is_definite
+from .._model.start import start_value
+from .._model.steady import drift
 from .._model.subsystem import COUPLINGS, DISTURBANCES, INPUTS, STATES, Subsystem, replaced
-from .._model.unseen import Reduction, reduction
+from .._model.unseen import Reduction, projection, reduction, unreduced
 from .central_observer import central_gain
 from .filtered import Filter, Filtered
 from .policy import Policy, network_ports
@@ -73,6 +75,9 @@ class Whole:
                 *slots,
             ]
             L = self._observer(A, E, C)
+        drifts = np.zeros(len(states))
+        for name, at in self._given.signals[STATES].of.items() if self._given.held else ():
+            drifts[own[at]] = drift(self._given, name)
         return Filtered(
             self.ports,
             Filter(
@@ -82,12 +87,13 @@ class Whole:
                 C=C,
                 D=D[:, loads],
                 L=L,
-                T=self._projection(self._reductions)[0],
+                T=projection(self._full.signals[STATES], self._reductions)[0],
                 M=sparse.csr_array((len(self.ports.references), C.shape[0])),
                 centre=states.operating,
                 own=own,
                 remembered=np.arange(len(states) - len(slots), len(states)),
                 slots=slots,
+                drift=drifts,
             ),
             inner,
         )
@@ -115,9 +121,9 @@ class Whole:
             state[: len(x)] = x[:, k] - states.operating[: len(x)]
             after = A @ state + pushes[:, k]
             path[:, k], state = np.where(ahead, after, state), after
-        return self.network.signals[STATES].operating[:, None] + self._projection(self._reductions)[
-            0
-        ] @ path, u
+        return self.network.signals[STATES].operating[:, None] + projection(
+            self._full.signals[STATES], self._reductions
+        )[0] @ path, u
 
     @property
     def _free_inputs(self) -> sparse.csr_array:
@@ -149,24 +155,18 @@ class Whole:
                 found[name] = own
         return found
 
-    def _projection(
-        self, reductions: Mapping[str, Reduction]
-    ) -> tuple[sparse.csr_array, np.ndarray]:
-        """All reductions as one matrix over the network's state, and the states that it keeps."""
-        states, blocks = self._full.signals[STATES], []
-        for name, at in states.of.items():
-            T, kept = reductions.get(name, Reduction(np.eye(len(at)), np.arange(len(at))))
-            blocks.append((at[kept], at, T))
-        kept = np.sort(np.concatenate([rows for rows, _, _ in blocks]))
-        return assemble(blocks, (len(states),) * 2)[kept], kept
-
     def _observer(self, A: sparse.csr_array, E: sparse.csr_array, C: sparse.csr_array) -> Array:
         states = self._full.signals[STATES]
         scale = np.empty(len(states))
         for name, at in states.of.items():
             scale[at] = self._sizes(name)
         return central_gain(
-            self._given, A, E, C, Reduction(*self._projection(self._unseen(C))), scale
+            self._given,
+            A,
+            E,
+            C,
+            Reduction(*projection(self._full.signals[STATES], self._unseen(C))),
+            scale,
         )
 
 
@@ -184,7 +184,7 @@ def _reduced(network: Network, reductions: Mapping[str, Reduction]) -> Network:
 
     def smaller(part: Subsystem) -> Subsystem:
         n = len(part.A)
-        T, kept = reductions.get(part.name, Reduction(np.eye(n), np.arange(n)))
+        T, kept = reductions.get(part.name, unreduced(n))
         couplings: dict[str, Any] = {
             kind: {j: T @ M for j, M in getattr(part, kind).items()} for kind in COUPLINGS
         }

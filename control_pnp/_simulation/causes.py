@@ -53,7 +53,9 @@ def cause(
         if outside := violations(network, kind, np.zeros(1), values[:, None]):
             limits = listed(f"{v.limit} of {v.subsystem}" for v in outside)
             return f"A sample earlier, the limit {limits} was exceeded. Widen it{go_on}."
-    if network.has_delays:  # one sample back does not tell what the model would have done
+    if (
+        network.has_delays or np.isnan(x).any()
+    ):  # one sample back does not tell what the model would have done
         return (
             "The start was feasible, so the plant differs from the sampled model, or a delayed "
             f"signal was outside its limits. Cover that with a bounded disturbance{go_on}."

@@ -7,9 +7,9 @@ import numpy as np
 
 from .._base.arrays import Array, Indices
 from .._base.errors import InfeasibleError, SolverError
-from .._model.expansion import starting
 from .._model.network import Network
 from .._model.signals import Signals
+from .._model.start import starting
 from .._model.subsystem import DISTURBANCES, INPUTS, KINDS, OUTPUTS, STATES
 from .._network.policy import Outcome, Policy
 from .causes import Sample, cause
@@ -85,6 +85,7 @@ class Phase:
         m, states = len(rows["inputs"]), network.signals[STATES].labels
         history, before = self._history(run, steps.start, plant.depth), None
         self._check_estimate(run, steps.start, x, memory)
+        x = x * np.nan if plant.is_opaque else x
         for k in steps:
             t, d = float(grid.time[k]), run.disturbances.values[rows["disturbances"], k]
             history[:, :-1] = history[:, 1:]
@@ -105,7 +106,8 @@ class Phase:
                 run.inputs.values[rows["inputs"], k] = history[:m, -1]
                 run.outputs.values[rows["outputs"], k] = plant.outputs(t, x, history)
                 if k + 1 < len(grid.time):
-                    x = self._finite(plant.advance(t, x, history), states, t)
+                    x = plant.advance(t, x, history)
+                    self._finite(x[: len(x) * (not plant.is_opaque)], states, t)
             except (InfeasibleError, SolverError) as error:
                 if isinstance(error, InfeasibleError):
                     run.outputs.values[rows["outputs"], k] = plant.outputs(t, x, history)

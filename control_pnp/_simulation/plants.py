@@ -44,7 +44,10 @@ class _Part(NamedTuple):
 
 
 class TruePlant:
-    """Steps the network's states. A plant with more states than those keeps the others itself."""
+    """Steps the network's states. A plant with more states than those keeps the others itself.
+
+    One that has none of them `is_opaque`: only its outputs are known, and the states are NaN.
+    """
 
     def __init__(
         self,
@@ -52,24 +55,24 @@ class TruePlant:
         channels: _Channels,
         readout: _Part,
         states: Indices,
-        size: int,
+        start: Array,
         step: float,
     ) -> None:
         self._channels, self._readout, self._states = channels, readout, states
-        self._state = np.zeros(size)
+        self._state, self.is_opaque = start.copy(), not len(states)
         ends = np.unique([0.0, *channels.rests, step])
         # Between two arrivals, all that reaches the plant is constant.
         self._pieces = [(start, stepper(end - start)) for start, end in pairwise(ends.tolist())]
         self.depth = 2 + max(own.steps.max(initial=0) for own in (channels, readout.channels))
 
     def advance(self, t: float, x: Array, history: Array) -> Array:
-        self._state[self._states] = x
+        self._state[self._states] = x[: len(self._states)]
         for start, advance in self._pieces:
             self._state = advance(t + start, self._state, self._channels.values(history, start))
-        return self._state[self._states]
+        return x * np.nan if self.is_opaque else self._state[self._states]
 
     def outputs(self, t: float, x: Array, history: Array) -> Array:
-        self._state[self._states] = x
+        self._state[self._states] = x[: len(self._states)]
         return self._readout.function(t, self._state, self._readout.channels.values(history))
 
 
@@ -114,7 +117,10 @@ def _from_network(
 ) -> TruePlant:
     _check_step(model.given_dt, network.dt, step)
     own = model.signals[STATES]
-    states = _matched(own.labels, network.signals[STATES].labels, "states")
+    ours, states = network.signals[STATES], np.zeros(0, np.intp)
+    # A controller that reads outputs alone can run on a plant of any order.
+    if len(own) == len(ours) or ours.position.keys() & network.readings.labels:
+        states = _matched(own.labels, ours.labels, "states")
     place = dict(zip(model.plant_inputs, _ours(network, model.plant_inputs), strict=True))
     A, B, E = matrices(model, unsampled=True)
     arrivals, B = [(label, 0.0) for label in _driving(model)], sparse.hstack([B, E], format="csr")
@@ -125,13 +131,18 @@ def _from_network(
     )
     rest = model.operating(label for label, _ in arrivals)
     stepper = _linear(
-        A, B, own.operating, rest, model.given_dt, lambda: scale()[np.argsort(states)]
+        A,
+        B,
+        own.operating,
+        rest,
+        model.given_dt,
+        lambda: scale()[np.argsort(states)] if len(states) else np.ones(len(own)),
     )
     if outputs and model is not network:
         theirs = _matched(model.outputs.labels, network.outputs.labels, "outputs")
         outputs = [model.outputs.labels[i] for i in theirs[network.outputs.find(outputs)]]
     readout = _model_readout(model, outputs, place, np.arange(len(own)), step)
-    return TruePlant(stepper, channels, readout, states, len(own), step)
+    return TruePlant(stepper, channels, readout, states, own.operating, step)
 
 
 def _by_arrival(
@@ -238,7 +249,7 @@ def _from_system(
             return np.array(plant.output(t, x, w, params or None), float).ravel()[rows]
 
         readout = _Part(read, channels)
-    return TruePlant(stepper, channels, readout, states, size, step)
+    return TruePlant(stepper, channels, readout, states, x0, step)
 
 
 def _linear(

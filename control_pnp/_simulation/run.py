@@ -9,9 +9,9 @@ from .._base import tolerances as tol
 from .._base.arrays import Array
 from .._base.errors import ModelError
 from .._base.progress import progress_bar
-from .._model.expansion import starting
 from .._model.identity import common_labels
 from .._model.signals import Signals, union
+from .._model.start import read_start
 from .._model.subsystem import DISTURBANCES, INPUTS, STATES
 from .._network.policy import carried_memory, first_memory
 from .phase import Loop, Phase
@@ -70,6 +70,11 @@ def simulate(
             plant = true_plant(
                 loop.network, scenario.plant, scenario.params, loop.outputs, grid.step, loop.scale
             )
+            if plant.is_opaque and scenario.initial_state is not None:
+                raise ModelError(
+                    "plant has other states than the model, so it starts at its operating point. "
+                    "Leave initial_state out."
+                )
             steps = range(start, stop)
             x, memory = phase.run(
                 run, grid, steps, plant, x, memory, noise, scenario.missing, bar.update
@@ -82,15 +87,15 @@ def simulate(
 def _start(run: Run, phase: Phase, scenario: Scenario) -> tuple[Array, Array]:
     """The first state and the controller's first memory."""
     network = phase.network
-    states, inputs = starting(network, STATES), starting(network, INPUTS)
-    x = states.read(scenario.initial_state, "initial_state")
+    states, inputs, _ = network.signals
+    given = scenario.initial_state, scenario.initial_inputs
+    x, past = read_start(network, *given, ("initial_state", "initial_inputs"))
     if scenario.initial_estimate is not None and not network.has_sensors:
         raise ModelError(
             "initial_estimate was given, but the states are read. Call .measure first."
         )
     known = dict(zip(states.labels, x.tolist(), strict=True))
     estimate = states.moved(known).read(scenario.initial_estimate, "initial_estimate")
-    past = inputs.read(scenario.initial_inputs, "initial_inputs")
     run.first_inputs.update(zip(inputs.labels, past.tolist(), strict=True))
     return x, first_memory(
         phase.slots, dict(zip(states.labels, estimate, strict=True)) | run.first_inputs

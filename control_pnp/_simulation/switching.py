@@ -8,10 +8,10 @@ import numpy as np
 from .._base.arrays import Array
 from .._base.errors import ModelError
 from .._base.labelled import by_label
-from .._model.expansion import starting
 from .._model.identity import is_generic
 from .._model.network import Network
 from .._model.signals import carried
+from .._model.start import starting
 from .._model.subsystem import STATES
 
 

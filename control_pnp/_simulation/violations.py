@@ -11,7 +11,7 @@ from .._base.arrays import Array
 from .._base.polytope import describe, unit
 from .._model.assembly import limit_rows
 from .._model.network import Network
-from .._model.subsystem import INPUTS, LIMITS, labels
+from .._model.subsystem import INPUTS, LIMITS, labels, rate_labels
 
 
 class Violation(NamedTuple):
@@ -61,7 +61,7 @@ def other_violations(
             if len(limits.b)
         ]
         if len(part.input_rates.b):
-            own = tuple(f"rate of {label}" for label in part.input_labels)
+            own = rate_labels(part)
             checks.append(
                 (part.input_rates, own, rates[network.signals[INPUTS].of[name]], np.zeros(len(own)))
             )

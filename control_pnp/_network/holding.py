@@ -1,0 +1,66 @@
+"""The point that a network is held at, given what its controllers are asked to do."""
+
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
+
+import numpy as np
+
+from .._base.arrays import written
+from .._base.errors import warn
+from .._local.settings import Settings
+from .._model.network import Network
+from .._model.sizes import cost_scale, is_definite
+from .._model.steady import centred, is_settled, pinned_inputs
+from .._model.unseen import Reduction, reduction, unreduced
+
+SettingsOf = Callable[[str], Settings]
+
+
+def held_network(
+    network: Network, settings: SettingsOf, before: Mapping[str, float], suspects: Collection[str]
+) -> Network:
+    """The network with its `held` point, moved as little as may be from the one `before`."""
+    return centred(network, before, suspects, partial(_seen, network, settings))
+
+
+def is_held(network: Network, settings: SettingsOf, name: str) -> bool:
+    """Whether the `held` point is an admissible steady state of a subsystem."""
+    return not network.held or is_settled(network, name, partial(_seen, network, settings))
+
+
+def announce_held(network: Network, before: Mapping[str, float], settings: SettingsOf) -> None:
+    """Warns where a subsystem without references is newly held away from its operating point."""
+    values = {}
+    for name, part in network.parts.items() if network.held else ():
+        if settings(name).track or settings(name).track_outputs:
+            continue
+        shown = part.output_labels if part._wiring.is_realization else part.state_labels
+        free = (label for label in part.input_labels if label not in pinned_inputs(part))
+        for label in (*shown, *free):
+            if label in network.held and network.held[label] != before.get(label):
+                values[label] = network.held[label]
+    if values:
+        warn(
+            "The operating point is not strictly inside the limits, so the plant is held at "
+            f"{written(values)}; see .steady_state. To choose, give references with track=."
+        )
+
+
+def _seen(network: Network, settings: SettingsOf, name: str) -> Reduction:
+    """A subsystem's own state, without the modes that no weight, limit or neighbour sees."""
+    part, own = network[name], settings(name)
+    if is_definite(own.Q):
+        return unreduced(len(part.A))
+    limited = np.flatnonzero(part.output_limits.A.any(axis=0))
+    outputs = part.C[[*limited, *own.uses.tracked, *own.uses.weighted]]
+    others = [network[j] for j in network.successors.get(name, ())]
+    rows = [
+        own.seen(part.state_limits.A),
+        outputs,
+        np.eye(len(part.A))[[label in network.read_directly for label in part.state_labels]],
+        *(other.couplings[name] for other in others if name in other.couplings),
+    ]
+    Q = own.Q + outputs.T @ outputs
+    scale = cost_scale(part.A, part.B, Q, own.R, np.full(len(Q), np.inf))
+    B = part.B if part.sensor_labels is None else None
+    return reduction(part.A, B, np.vstack(rows), scale) or unreduced(len(Q))
