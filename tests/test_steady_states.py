@@ -154,5 +154,5 @@ def test_a_transfer_function_starts_within_its_output_limits(make):
     ctrl.reset({"h": 1.2})
     assert ctrl([1.2], references=1.2) == pytest.approx(0.6)
     if make is not pnp.CentralizedMPC:
-        with pytest.raises(pnp.InfeasibleError, match="its limit h >= 1 is exceeded by 0.5"):
+        with pytest.raises(pnp.InfeasibleError, match=r"its limit h >= 1 is exceeded by 0\.5"):
             ctrl.simulate(9, {"h": 0.5})

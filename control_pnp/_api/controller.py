@@ -29,7 +29,7 @@ from .._model.subsystem import STATES, Subsystem, predecessors
 from .._network.convergence import converging, diverging
 from .._network.designs import Designs, designed
 from .._network.filtered import Filtered
-from .._network.holding import is_held
+from .._network.holding import held_values, is_held
 from .._network.options import Options
 from .._network.policy import carried_memory, first_memory, network_ports
 from .._network.stepper import Stepper, member
@@ -556,10 +556,9 @@ class PnPController(Tabulated, NetworkController):
 
         size = counted(len(self), "subsystem")
         title = f"PnPController: {self._title} of {size}, dt = {self._network.dt:g}"
-        if held := self._network.held:
-            title += (
-                f", around {written({s: v for s, v in self.steady_state.items() if s in held})}"
-            )
+        moved = self._network.parts if self._network.held else ()
+        if held := {k: v for name in moved for k, v in held_values(self._network, name).items()}:
+            title += f", around {written(held)}"
         header = [
             "subsystem",
             "horizon",

@@ -82,8 +82,8 @@ def constrained(network: Network, values: Sequence[Any], rates: Any) -> Network:
                 raise ModelError(
                     f"{what}: the constraint involves {listed(sorted(others))}. Limit inputs alone."
                 )
-            rows = Polytope(limits.A @ np.equal.outer(over, own), limits.b)
-            sets[name] = [as_polytope(sets.get(name, []), own, what), rows]
+            added = Polytope(limits.A @ np.equal.outer(over, own), limits.b)
+            sets[name] = [as_polytope(sets.get(name, []), own, what), added]
         for name, own in sets.items():
             who = f"Subsystem {name!r}: input_rates"
             changes[name]["input_rates"] = as_rate_limits(own, network[name].input_labels, who)
@@ -206,8 +206,8 @@ def _without_stacked(
         left, found = dict(value), []
         for name in (key for key in value if key in network.parts and value[key] is not None):
             if not isinstance(by_label(value[name]), Mapping):
-                left[name], own = _without_stacked(network, value[name], signals, what)
-                found += own
+                left[name], more = _without_stacked(network, value[name], signals, what)
+                found += more
         return left, found
     states, inputs = network.signals[STATES].labels, network.signals[INPUTS].labels
     sizes = {len(places) for places in signals.of.values()} | {len(signals)}

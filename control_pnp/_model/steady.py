@@ -145,7 +145,7 @@ def is_settled(network: Network, name: str, seen: Seen) -> bool:
 
 
 def drift(network: Network, name: str) -> Array:
-    """What a subsystem's state gains each sample at the held point, along modes that nothing sees."""
+    """What the state gains each sample at the held point, along modes that nothing sees."""
     change, size = _change(network, network[name])
     return np.where(np.abs(change) > tol.SOLVER * size, change, 0.0)
 

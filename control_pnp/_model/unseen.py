@@ -33,7 +33,7 @@ def unreduced(size: int) -> Reduction:
 def projection(
     states: Signals, reductions: Mapping[str, Reduction]
 ) -> tuple[sparse.csr_array, Indices]:
-    """Subsystems' reductions as one matrix over the network's state, and the states that it keeps."""
+    """The reductions as one matrix over the network's state, and the states that it keeps."""
     blocks = []
     for name, at in states.of.items():
         T, kept = reductions.get(name) or unreduced(len(at))

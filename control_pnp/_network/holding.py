@@ -28,17 +28,23 @@ def is_held(network: Network, settings: SettingsOf, name: str) -> bool:
     return not network.held or is_settled(network, name, partial(_seen, network, settings))
 
 
+def held_values(network: Network, name: str) -> dict[str, float]:
+    """Where a subsystem is held off its operating point, in the signals that its user knows."""
+    part = network[name]
+    shown = part.output_labels if part._wiring.is_realization else part.state_labels
+    free = (label for label in part.input_labels if label not in pinned_inputs(part))
+    return {label: network.held[label] for label in (*shown, *free) if label in network.held}
+
+
 def announce_held(network: Network, before: Mapping[str, float], settings: SettingsOf) -> None:
     """Warns where a subsystem without references is newly held away from its operating point."""
-    values = {}
-    for name, part in network.parts.items() if network.held else ():
-        if settings(name).track or settings(name).track_outputs:
-            continue
-        shown = part.output_labels if part._wiring.is_realization else part.state_labels
-        free = (label for label in part.input_labels if label not in pinned_inputs(part))
-        for label in (*shown, *free):
-            if label in network.held and network.held[label] != before.get(label):
-                values[label] = network.held[label]
+    values = {
+        label: value
+        for name in (network.parts if network.held else ())
+        if not (settings(name).track or settings(name).track_outputs)
+        for label, value in held_values(network, name).items()
+        if value != before.get(label)
+    }
     if values:
         warn(
             "The operating point is not strictly inside the limits, so the plant is held at "

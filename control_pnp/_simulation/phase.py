@@ -214,7 +214,7 @@ class Phase:
                 return "The noise then was outside its bounds. Widen those in measure."
         old = before.d[self._measured]
         still = self._policy.step(*told._replace(d=old), trial=True).recovered
-        changed = np.flatnonzero(old != told.d) if set(failed) - set(still) else []
+        changed = np.flatnonzero((old != told.d) & bool(set(failed) - set(still)))
         stepped = {network.measured.labels[i]: told.d[i] for i in changed}
         has_tube = self._loop.misestimated is not None
         return cause(network, failed, before, x, self._loop.scale(), stepped, has_tube)
