@@ -28,11 +28,13 @@ REPORT_PHI = {
 def measure(scenario, terminal):
     plant, tuning = power_network(scenario).sample(1), {**POWER_DESIGN, "terminal": terminal}
     ctrl = plant.design(**tuning)
+    sensors = [label for label in plant.state_labels if label.startswith(("theta", "omega"))]
     controllers = {
         "centralized": pnp.CentralizedMPC(plant, **tuning),
         "decentralized": ctrl,
         "distributed": ctrl.distributed(),
         "decentralized, low-flow tube": plant.design(**tuning, **LOW_FLOW),
+        "decentralized, angle and frequency alone": plant.measure(sensors).design(**tuning),
     }
     figures = {}
     for name, controller in controllers.items():

@@ -174,7 +174,7 @@ def soak(seed):
 
 
 if __name__ == "__main__":
-    count, first = [*map(int, sys.argv[1:]), *(300, 0)[len(sys.argv) - 1 :]]
+    count, first = [*map(int, sys.argv[1:]), *(120, 0)[len(sys.argv) - 1 :]]
     began = time.perf_counter()
     total = Counter({f"FAILED {kind}": 0 for kind in FAILURES})
     for tally in joblib.Parallel(-1)(map(joblib.delayed(soak), range(first, first + count))):

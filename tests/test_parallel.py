@@ -114,7 +114,7 @@ def test_progress_is_shown_only_to_someone_watching(trucks, monkeypatch, stream,
 INTERRUPTED = """
 import control_pnp as pnp
 try:
-    pnp.examples.mass_array(50, 50).sample(0.2).design(10, 1, 20, n_jobs={jobs}, progress=True)
+    pnp.examples.mass_array(32, 32).sample(0.2).design(10, 1, 20, n_jobs={jobs}, progress=True)
 except KeyboardInterrupt:
     print(pnp.examples.two_trucks().sample(0.1).design(10, 1, 25).redesigned)
 """
