@@ -41,7 +41,8 @@ def staircase(A: Array, B: Array) -> Staircase:
 
 
 def _modes(A: Array) -> np.ndarray:
-    return np.linalg.eigvals(A) if A.size else np.zeros(0)
+    modes = np.linalg.eigvals(A) if A.size else np.zeros(0)
+    return modes if modes.imag.any() else modes.real  # NumPy 2.5 always gives complex ones
 
 
 def _scales(reach: Array) -> tuple[Array, Array]:
