@@ -1,8 +1,10 @@
 """Plug-and-play decentralized tube MPC for python-control."""
 
+from ._api.agent import Agent
 from ._api.baselines import CentralizedMPC, CouplingBlindMPC
 from ._api.certificate import Certificate
 from ._api.controller import PnPController
+from ._api.cooperative import CooperativeMPC
 from ._api.loading import load
 from ._api.local import Plan, TubeMPC
 from ._api.plant import PnPDecomposition
@@ -28,8 +30,10 @@ from . import examples  # built from the names above
 __version__ = "0.1.0"
 
 __all__ = [
+    "Agent",
     "CentralizedMPC",
     "Certificate",
+    "CooperativeMPC",
     "CouplingBlindMPC",
     "DesignError",
     "InfeasibleError",

@@ -66,3 +66,33 @@ def minkowski(polygons):
 def polygon_gauge(polygon, points):
     facets = ConvexHull(polygon).equations
     return (np.atleast_2d(points) @ facets[:, :2].T / -facets[:, 2]).max(axis=1)
+
+
+def network_mpc(plant, x0, Q, R, length, terminal, shared=()):
+    """The first input of one MPC problem for a whole plant with scalar weights, or None.
+
+    With "lqr", it ends with each subsystem's own Riccati cost. `shared` has rows over ``(x, u)``.
+    """
+    whole, parts = plant.to_statespace(), [plant[name] for name in plant]
+    x, u = cp.Variable((whole.nstates, length + 1)), cp.Variable((whole.ninputs, length))
+    rules = [x[:, 0] == x0, x[:, 1:] == whole.A @ x[:, :-1] + whole.B @ u]
+    for signals, sets in (
+        (x[:, 1:], [part.state_limits for part in parts]),
+        (u, [part.input_limits for part in parts]),
+    ):
+        rows, bounds = linalg.block_diag(*(own.A for own in sets)), np.hstack([s.b for s in sets])
+        rules += [rows @ signals <= bounds[:, None]] if len(bounds) else []
+    for row, bound in shared:
+        first = 0 if np.any(row[whole.nstates :]) else 1
+        rules.append(row @ cp.vstack([x[:, first:-1], u[:, first:]]) <= bound)
+    cost = Q * cp.sum_squares(x[:, :-1]) + R * cp.sum_squares(u)
+    if terminal == "zero":
+        rules.append(x[:, -1] == 0)
+    else:
+        costs = (
+            linalg.solve_discrete_are(p.A, p.B, Q * np.eye(len(p.A)), R * np.eye(p.B.shape[1]))
+            for p in parts
+        )
+        cost += cp.sum_squares(np.linalg.cholesky(linalg.block_diag(*costs)).T @ x[:, -1])
+    cp.Problem(cp.Minimize(cost), rules).solve(**TIGHT)
+    return None if u.value is None else u.value[:, 0]

@@ -10,15 +10,18 @@ import numpy as np
 
 from .._base.arrays import Array, listed
 from .._base.errors import InfeasibleError, ModelError, warn
+from .._base.tables import counted
 from .._local.settings import Settings
+from .._model.expansion import Slot
 from .._model.network import Network
 from .._model.start import read_start
 from .._model.subsystem import INPUTS, STATES
-from .._network.policy import Policy, first_memory
+from .._network.holding import controlled_outputs
+from .._network.policy import Lost, Policy, Ports, first_memory
 from .._network.stacked import Stacked
 from .._network.whole import Whole
 from .._simulation.cost import average_cost
-from .._simulation.iosystem import controller_system, warn_recovered
+from .._simulation.iosystem import controller_system, warn_of, warn_recovered, warn_unconverged
 from .._simulation.phase import Loop
 from .._simulation.run import Scenario, Switch, simulate
 from .response import Response
@@ -49,30 +52,21 @@ def network_of(plant: Any) -> Network:
     return plant._network
 
 
-class Caller:
-    """Calls a policy sample after sample, and carries its memory between them."""
+class Remembering:
+    """Carries a controller's memory from each sample to the next."""
 
     _memory: Array | None = None
-    _memory_lock = threading.Lock()
 
     @property
-    def _policy(self) -> Policy:
+    def _ports(self) -> Ports:
         raise NotImplementedError
 
-    def _step(self, x: Array, d: Array, r: Array, deaf: Collection[str] = ()) -> Array:
-        policy = self._policy
-        if policy.slots:
-            with self._memory_lock:
-                outcome = policy.step(x, d, r, self._remembered(), deaf=deaf)
-                self._memory = outcome.memory
-        else:
-            outcome = policy.step(x, d, r, _NO_MEMORY, deaf=deaf)
-        if outcome.recovered:
-            warn_recovered(outcome.recovered)
-        return outcome.input
+    @property
+    def _slots(self) -> Sequence[Slot]:
+        raise NotImplementedError
 
     def _remembered(self) -> Array:
-        return np.zeros(len(self._policy.slots)) if self._memory is None else self._memory
+        return np.zeros(len(self._slots)) if self._memory is None else self._memory
 
     def _read_start(self, state: Any, inputs: Any) -> dict[str, float]:
         """By label, the first estimate of the plant's own states, and the inputs before it."""
@@ -80,24 +74,24 @@ class Caller:
 
     def _restart(self, state: Any, inputs: Any) -> dict[str, float]:
         """Starts the memory anew, and gives the values that it starts from by label."""
-        if state is None and inputs is None:
-            self._memory = None
-            return {}
-        values = self._read_start(state, inputs)
-        self._memory = first_memory(self._policy.slots, values)
+        values = {} if state is None and inputs is None else self._read_start(state, inputs)
+        self._start_from(values)
         return values
+
+    def _start_from(self, values: Mapping[str, float]) -> None:
+        self._memory = first_memory(self._slots, values) if values else None
 
     @property
     def sensor_labels(self) -> list[str]:
         """What a call takes first, in its order: the measured signals, or else the states."""
-        ports = self._policy.ports
+        ports = self._ports
         places = range(len(ports.states)) if ports.alone is None else ports.states.of[ports.alone]
         return [ports.states.labels[i] for i in places]
 
     @property
     def estimate(self) -> dict[str, float]:
         """The state that the calls so far predict for the next sample. Empty without sensors."""
-        pairs = zip(self._policy.slots, self._remembered().tolist(), strict=True)
+        pairs = zip(self._slots, self._remembered().tolist(), strict=False)
         return {slot.label: value + slot.start for slot, value in pairs if slot.role == "estimate"}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -106,6 +100,35 @@ class Caller:
             k for k in vars(self) if isinstance(getattr(type(self), k, None), cached_property)
         )
         return {key: vars(self)[key] for key in vars(self).keys() - set(cached)}
+
+
+class Caller(Remembering):
+    """Calls a policy sample after sample."""
+
+    _memory_lock = threading.Lock()
+
+    @property
+    def _policy(self) -> Policy:
+        raise NotImplementedError
+
+    @property
+    def _ports(self) -> Ports:
+        return self._policy.ports
+
+    @property
+    def _slots(self) -> Sequence[Slot]:
+        return self._policy.slots
+
+    def _step(self, x: Array, d: Array, r: Array, lost: Collection[Lost] = ()) -> Array:
+        policy = self._policy
+        if policy.slots or policy.spare:
+            with self._memory_lock:
+                outcome = policy.step(x, d, r, self._remembered(), lost=lost)
+                self._memory = outcome.memory
+        else:
+            outcome = policy.step(x, d, r, _NO_MEMORY, lost=lost)
+        warn_of(outcome)
+        return outcome.input
 
 
 class NetworkController(Caller):
@@ -161,8 +184,7 @@ class NetworkController(Caller):
         used: set[str] = set()
         for name, settings in self._settings.items():
             if (part := self._network[name]).output_labels:
-                limited = np.flatnonzero(part.output_limits.A.any(axis=0))
-                places = [*limited, *settings.uses.tracked, *settings.uses.weighted]
+                places = controlled_outputs(self._network, name, settings)
                 used |= {*(part.output_labels[i] for i in places), *(part.sensor_labels or ())}
                 used |= set(part.output_labels * part._wiring.is_realization)
         return [label for label in self._network.outputs.labels if label in used] if used else []
@@ -178,9 +200,9 @@ class NetworkController(Caller):
         return Loop(self._network, self._policy, self._outputs, scale, self._misestimated)
 
     @property
-    def _listeners(self) -> dict[str, list[str]]:
-        """For each subsystem whose state is sent, who uses it."""
-        return {}
+    def _senders(self) -> list[str]:
+        """The subsystems that send messages."""
+        return []
 
     @property
     def reference_labels(self) -> list[str]:
@@ -209,8 +231,8 @@ class NetworkController(Caller):
             Add an input ``<label>_ref`` for each tracked signal. Without them, those are
             held at their operating values.
         missing : bool
-            For a distributed controller, add an input ``<subsystem>_missing`` for each subsystem
-            whose state is sent. While it is not zero, that message counts as lost.
+            Add an input ``<subsystem>_missing`` for each subsystem that sends messages. While it
+            is not zero, those count as lost.
 
         Examples
         --------
@@ -221,8 +243,8 @@ class NetworkController(Caller):
         >>> response.outputs.round(2).tolist()
         [[3.0, 2.9]]
         """
-        listeners = self._listeners if missing else {}
-        return controller_system(self._policy, name or "controller", references, listeners)
+        senders = self._senders if missing else []
+        return controller_system(self._policy, name or "controller", references, senders)
 
     def average_cost(
         self, response: ct.TimeResponseData, disturbances: Any = None, references: Any = None
@@ -266,6 +288,9 @@ class NetworkController(Caller):
             )
         if run.recovered:
             warn_recovered(list(run.recovered))
+        if run.unconverged:
+            samples = counted(len(run.unconverged), "sample")
+            warn_unconverged(f"The plans did not agree at {samples}, listed in .unconverged")
         if failure:
             failure.response = response
             when = f"That was at t = {run.time[-1]:g}, and the run so far is in .response."

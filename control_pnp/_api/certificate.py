@@ -1,11 +1,12 @@
 """`Certificate`."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 from .._base.tables import Table, Tabulated, counted, table
 from .._local.certificate import holds
 
-_NAMED_ON_FAILURE = ("model", "horizon", "rate", "integral")
+_NAMED_ON_FAILURE = ("model", "horizon", "rate", "integral", "channels")
 
 
 class Certificate(Tabulated):
@@ -20,6 +21,8 @@ class Certificate(Tabulated):
         For each subsystem, the margin of each check.
     failures : dict
         For each subsystem with a check that fails, the names of those checks.
+    scope : str
+        For a controller without a tube, what the checks promise and what they do not.
 
     Examples
     --------
@@ -30,7 +33,8 @@ class Certificate(Tabulated):
     0.88
     """
 
-    def __init__(self, margins: Mapping[str, dict[str, float]]) -> None:
+    def __init__(self, margins: Mapping[str, dict[str, float]], scope: str = "") -> None:
+        self.scope = scope
         self.margins = dict(margins)
         failed = {
             name: [check for check, margin in own.items() if not holds(check, margin)]
@@ -53,4 +57,5 @@ class Certificate(Tabulated):
         total = counted(len(self.margins), "subsystem")
         verdict = f"holds for {total}" if self else f"FAILS for {len(self.failures)} of {total}"
         names = sorted(self.margins, key=lambda name: name not in self.failures)
-        return table(f"Certificate: {verdict}", ["subsystem", *shown, "verdict"], names, row)
+        header = ["subsystem", *shown, "verdict"]
+        return replace(table(f"Certificate: {verdict}", header, names, row), note=self.scope)

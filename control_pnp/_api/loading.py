@@ -4,14 +4,19 @@ from os import PathLike
 
 from .. import _storage
 from .._base import tolerances as tol
+from .._cooperative.designs import TeamDesign
+from .._cooperative.law import AgentDesign, AgentLaw
+from .._network.stepper import Member
+from .agent import Agent
 from .controller import PnPController
+from .cooperative import CooperativeMPC
 from .local import TubeMPC
 from .plant import PnPDecomposition
 
 
 def load(
     path: str | PathLike[str], *, max_bytes: float = tol.MOST_FILE_BYTES
-) -> PnPController | TubeMPC:
+) -> PnPController | TubeMPC | CooperativeMPC | Agent:
     """Read a controller that ``save`` wrote, by this or any earlier release.
 
     Nothing is designed again, and no code in the file is run.
@@ -36,7 +41,11 @@ def load(
     array([ 0.   , -0.767])
     """
     content = _storage.read(path, max_bytes)
-    if not isinstance(content, _storage.SavedNetwork):
+    if isinstance(content, Member):
         return TubeMPC(content)
+    if isinstance(content, AgentDesign):
+        return Agent(AgentLaw(content))
+    if isinstance(content, TeamDesign):
+        return CooperativeMPC._of(content, PnPDecomposition._of(content.network))
     plant = PnPDecomposition._of(content.designs.network)
     return PnPController(content.designs, plant, content.distributed)

@@ -19,6 +19,7 @@ from .._local.certificate import margins
 from .._local.own_states import OwnStates
 from .._model.signals import Signals
 from .._network.filtered import Filtered
+from .._network.policy import Lost
 from .._network.stepper import Member, Stepper
 from .._network.tubes import own_ports, tube_policy
 from .._plots.phase import plot_phase
@@ -131,8 +132,8 @@ class TubeMPC(Tabulated, Caller):
         >>> ctrl["truck1"].plan([0, 0], references=9).reachable
         False
         """
-        x, d, r, deaf = self._read(x, disturbances, references, predecessors)
-        decision = self._policy.plan(x, d, r, self._remembered(), deaf)
+        x, d, r, lost = self._read(x, disturbances, references, predecessors)
+        decision = self._policy.plan(x, d, r, self._remembered(), lost)
         if decision.recovered:
             warn_recovered([self.name])
         state, held = np.split(decision.target, [decision.states.shape[1]])
@@ -234,9 +235,8 @@ class TubeMPC(Tabulated, Caller):
         >>> ctrl.distributed()["truck2"].iosystem().input_labels
         ['p2', 'v2', 'p1', 'v1']
         """
-        listeners = {sender: [self.name] for sender in self._member.hears if missing}
         name = name or f"{self.name}_controller"
-        return controller_system(self._policy, name, references, listeners)
+        return controller_system(self._policy, name, references, self._member.hears * missing)
 
     def verify(self) -> Certificate:
         """Check this design again, like `PnPController.verify`.
@@ -311,7 +311,7 @@ class TubeMPC(Tabulated, Caller):
                 references = {own: known[label] for own, label in pairs if label in known} or None
         inner, told = self._from_state(self._own.operating if path is None else path, fresh=True)
         d, r = ports.read_measured(disturbances), ports.read_references(references)
-        decision = inner.plan(told, d, r, np.zeros(len(inner.slots)), [self.name])
+        decision = inner.plan(told, d, r, np.zeros(len(inner.slots)), [Lost(None, self.name)])
         if true is not None:  # the added states are not drawn
             true = law.data.states.operating[:, None] + self._own.into @ (
                 true - self._own.operating[:, None]
@@ -336,18 +336,18 @@ class TubeMPC(Tabulated, Caller):
 
     def _read(
         self, x: Any, disturbances: Any, references: Any, predecessors: Any
-    ) -> tuple[Array, Array, Array, list[str]]:
+    ) -> tuple[Array, Array, Array, list[Lost]]:
         ports = self._policy.ports
-        deaf: list[str] = []
+        lost: list[Lost] = []
         if predecessors is not None or self._member.hears:
-            x, deaf = ports.without_gaps(self._with_messages(x, predecessors))
+            x, lost = ports.without_gaps(self._with_messages(x, predecessors))
         signals = ports.read(x, disturbances, references)
         if self._member.hears and (senders := self._policy.impossible_senders(signals[0])):
             warn(
                 f"{self.name!r} got a state of {listed(senders)} that is outside the sender's "
                 "limits. It counts as lost, so this sample uses the decentralized law."
             )
-        return (*signals, deaf)
+        return (*signals, lost)
 
     def _with_messages(self, x: Any, predecessors: Any) -> Array:
         if not self._member.distributed:

@@ -13,6 +13,7 @@ from .._base.tables import Table, Tabulated, cell, counted, table
 from .._model import editing
 from .._model.constrain import constrained, measured
 from .._model.link import Link
+from .._model.merging import merged
 from .._model.network import build
 from .._model.paths import paths
 from .._model.splitting import split
@@ -161,6 +162,11 @@ class PnPDecomposition(Tabulated, Plant):
         """What controllers read: the signals given to `measure`, or else the states."""
         return list(self._network.readings.labels)
 
+    @property
+    def shared_limits(self) -> list[str]:
+        """The limits that span subsystems, as inequalities."""
+        return [limit.text for limit in self._network.shared]
+
     def predecessors(self, name: str) -> list[str]:
         """The subsystems whose states, inputs or disturbances act on `name`.
 
@@ -188,6 +194,8 @@ class PnPDecomposition(Tabulated, Plant):
         disturbances: Any = None,
         outputs: Any = None,
         input_rates: Any = None,
+        *,
+        shared: Any = None,
     ) -> PnPDecomposition:
         """Set limits, in absolute units. They replace earlier limits on the same subsystems.
 
@@ -203,6 +211,11 @@ class PnPDecomposition(Tabulated, Plant):
             A constraint over ``(x, u)`` may come under any of these, and may mix the two.
         input_rates : set or dict, optional
             Limits on each input's change per unit of time, in the same forms.
+        shared : list of tuple, or False, optional
+            Limits that span subsystems, each as ``(coefficients by label, (lower, upper))``; a
+            single number is the upper bound. A row of a set above that spans subsystems is a
+            shared limit too. These add to the earlier ones, but replace one on the same sum, and
+            False removes all. `CooperativeMPC` and `CentralizedMPC` keep them.
 
         Examples
         --------
@@ -211,7 +224,7 @@ class PnPDecomposition(Tabulated, Plant):
         Polytope(A=[[1.0], [-1.0]], b=[2.0, 1.0])
         """
         limits = states, inputs, disturbances, outputs
-        return self._of(constrained(self._network, limits, input_rates))
+        return self._of(constrained(self._network, limits, input_rates, shared))
 
     def measure(
         self, signals: Any, noise: Any = None, *, initial_error: Any = None
@@ -287,6 +300,7 @@ class PnPDecomposition(Tabulated, Plant):
         links: Link | Iterable[Link] = (),
         *,
         successors: Mapping[str, Any] | None = None,
+        shared: Any = None,
     ) -> PnPDecomposition:
         """The plant with more in it. The arguments are those of `PnPController.plug_in`.
 
@@ -296,7 +310,7 @@ class PnPDecomposition(Tabulated, Plant):
         >>> len(plant.plug_in(pnp.examples.power_area(5), pnp.examples.tie_line(4, 5)))
         5
         """
-        return self._of(editing.plugged(self._network, subsystem, links, successors)[0])
+        return self._of(editing.plugged(self._network, subsystem, links, successors, shared)[0])
 
     def unplug(self, name: str | Link | tuple[str, str]) -> PnPDecomposition:
         """The plant without a subsystem, or without the links between a pair of them.
@@ -307,6 +321,27 @@ class PnPDecomposition(Tabulated, Plant):
         ['area1', 'area2', 'area3', 'area5']
         """
         return self._of(editing.unplugged(self._network, name)[0])
+
+    def merge(self, names: Iterable[str], name: str | None = None) -> PnPDecomposition:
+        """The plant with these subsystems made one, so that one controller sees their coupling.
+
+        Network vectors keep their order. Links and shared limits among the merged subsystems
+        become part of the new one. Whatever is plugged in later may still name the old ones.
+
+        Parameters
+        ----------
+        names : list of str
+            The subsystems. The new one has their signals in this order.
+        name : str, optional
+            Its name. By default theirs, joined by ``+``.
+
+        Examples
+        --------
+        >>> plant = pnp.examples.power_network(1).merge(["area1", "area2"], "north")
+        >>> plant.plug_in(pnp.examples.power_area(5), pnp.examples.tie_line(2, 5)).successors("north")
+        ['area3', 'area5']
+        """
+        return self._of(merged(self._network, names, name))
 
     def design(
         self,
@@ -458,5 +493,7 @@ class PnPDecomposition(Tabulated, Plant):
 
         time = f"dt = {self.dt:g}" if self.dt else "continuous time"
         title = f"PnPDecomposition: {counted(len(self), 'subsystem')}, {time}"
+        if self._network.shared:
+            title += f", {counted(len(self._network.shared), 'shared limit')}"
         header = ["subsystem", *KINDS[:OUTPUTS], "limits", "controllable", "predecessors", *extras]
         return table(title, header, self.names, row)

@@ -10,6 +10,7 @@ from .._base.arrays import as_list
 from .._base.errors import ModelError
 from .._base.tables import Table, Tabulated, cell, counted, table
 from .._plots.responses import plot_runs
+from .._plots.rounds import plot_rounds
 from .._simulation.records import Run, Trace
 
 
@@ -33,6 +34,10 @@ class Response(Tabulated, ct.TimeResponseData):
     misestimated : dict
         For each subsystem whose estimate was further off than its guarantee allows, at the start
         or at a switch, those times.
+    rounds : ndarray
+        For each sample of a `CooperativeMPC`, the rounds that it took. Empty for other controllers.
+    unconverged : ndarray
+        The times of the samples at which its plans did not agree.
 
     Examples
     --------
@@ -51,6 +56,8 @@ class Response(Tabulated, ct.TimeResponseData):
         self.recovered = {name: np.array(times) for name, times in run.recovered.items()}
         self.unreachable = {name: np.array(times) for name, times in run.unreachable.items()}
         self.misestimated = {name: np.array(times) for name, times in run.misestimated.items()}
+        self.rounds = np.array(list(run.rounds.values()), int)
+        self.unconverged = np.array(run.unconverged)
         asked = slice(None, None, run.stride)
         outputs = (
             np.vstack([run.states.values, run.outputs.values])
@@ -122,6 +129,16 @@ class Response(Tabulated, ct.TimeResponseData):
         title = self.title if title is None else title
         return plot_responses([self], subsystems, title=title, **options, **style)
 
+    def plot_rounds(self, *, ax: Any = None) -> ct.ControlPlot:
+        """Plot the rounds that a `CooperativeMPC` took in each sample.
+
+        Examples
+        --------
+        >>> ctrl = pnp.CooperativeMPC(pnp.examples.two_trucks().sample(0.1), 10, 1, 25)
+        >>> cplt = ctrl.simulate(2, [0, 0, 3, 0]).plot_rounds()
+        """
+        return plot_rounds(self._run, ax)
+
     def _named(self, trace: Trace) -> ct.NamedSignal:
         """Laid out like ``states``, which `transpose` changes."""
         values = trace.values[:, :: self._run.stride]
@@ -139,6 +156,8 @@ class Response(Tabulated, ct.TimeResponseData):
             notes.append(f"first estimate too far off in {cell(list(self.misestimated))}")
         if self.unreachable:
             notes.append(f"unreachable references in {cell(list(self.unreachable))}")
+        if len(self.unconverged):
+            notes.append(f"no agreement at {counted(len(self.unconverged), 'sample')}")
         return ", ".join(notes + ["stopped early"] * (not complete))
 
     def _table(self) -> Table:

@@ -14,19 +14,21 @@ class Table:
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
+    note: str = ""
 
     def text(self) -> str:
         lines = [self.header, *self.rows]
         widths = [max(len(line[i]) for line in lines) for i in range(len(self.header))]
         body = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
-        return "\n".join([self.title, *body]).rstrip()
+        return "\n".join([self.title, *body, self.note]).rstrip()
 
     def html(self) -> str:
         def line(cells: Sequence[str], tag: str) -> str:
             return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
         body = "".join(line(row, "td") for row in self.rows)
-        return f"<p>{escape(self.title)}</p><table>{line(self.header, 'th')}{body}</table>"
+        note = "".join(f"<p>{escape(text)}</p>" for text in self.note.splitlines())
+        return f"<p>{escape(self.title)}</p><table>{line(self.header, 'th')}{body}</table>{note}"
 
 
 def table(

@@ -53,7 +53,7 @@ def margin_of(check: Callable[[], float]) -> float:
 
 
 def holds(check: str, margin: float) -> bool:
-    strict = check in ("coupling", "contraction", "room", "observer")
+    strict = check in ("coupling", "contraction", "room", "observer", "stability")
     return margin > 0 if strict else margin >= -tol.CERTIFICATE
 
 

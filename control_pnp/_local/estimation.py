@@ -112,6 +112,12 @@ class Hulls:
         return sum((hull.T @ hull / len(hull) for hull in self.hulls), np.zeros((size, size)))
 
 
+def spread(effect: Array, limits: Polytope, owner: str, labels: Sequence[str]) -> Array:
+    """`Hulls.spread` of ``effect @ signals``, over those of the signals that `limits` bounds."""
+    source = Source(owner, "disturbances", tuple(labels), effect * limits.A.any(axis=0), limits)
+    return Hulls.of([source], len(effect)).spread
+
+
 class Uncertainty:
     """What an observer of `data` is up against, in units of `scale` and without unseen modes."""
 

@@ -214,7 +214,8 @@ def _reach(network: Network, part: Subsystem, terms: Terms, rows: int) -> Array:
             read = np.array(labels(owner, kind))[effect[np.isinf(reach)].any(axis=0)].tolist()
             raise ModelError(
                 f"Subsystem {part.name!r}: a limited output reads {listed(read)} of "
-                f"{owner.name!r}, which has no limits. Use constrain({KINDS[kind]}=...)."
+                f"{owner.name!r}, which has no limits. Use constrain({KINDS[kind]}=...), merge the "
+                "two, or use pnp.CooperativeMPC."
             )
         total += reach
     return total
@@ -223,7 +224,7 @@ def _reach(network: Network, part: Subsystem, terms: Terms, rows: int) -> Array:
 def _sensors(
     network: Network, part: Subsystem, expansion: Expansion, settings: Settings
 ) -> Sensors | None:
-    tracked = _tracked_by_sensors(part, expansion, settings)
+    tracked = tracked_by_sensors(part, expansion, settings)
     if (sensors := part.sensor_labels) is None:
         return None
     assert part.noise is not None
@@ -251,7 +252,7 @@ def _sensors(
     )
 
 
-def _tracked_by_sensors(part: Subsystem, expansion: Expansion, settings: Settings) -> Array:
+def tracked_by_sensors(part: Subsystem, expansion: Expansion, settings: Settings) -> Array:
     """Integral action removes an offset that it can see, so tracked signals must be measured."""
     own = [Past(label, 0) for label in part.state_labels]
     p, count = len(part.output_labels), len(part.sensor_labels or ())

@@ -1,6 +1,6 @@
 """A network's matrices and limits in sparse form."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +8,8 @@ from scipy import sparse
 
 from .._base.arrays import Array
 from .network import Network
-from .subsystem import COUPLINGS, LIMITS, MATRICES, STATES
+from .shared import SharedLimit
+from .subsystem import COUPLINGS, INPUTS, LIMITS, MATRICES, STATES
 
 
 def matrices(network: Network, *, unsampled: bool = False) -> tuple[sparse.csr_array, ...]:
@@ -38,6 +39,17 @@ def assemble(blocks: Iterable[tuple[Any, Any, Any]], shape: tuple[int, int]) -> 
         values.append(block[i, j])
     places = np.concatenate(rows), np.concatenate(columns)
     return sparse.csr_array((np.concatenate(values), places), shape=shape)
+
+
+def shared_rows(network: Network, limits: Sequence[SharedLimit]) -> tuple[sparse.csr_array, Array]:
+    """Shared limits on states and inputs as ``A @ (x, u) <= b``, in absolute units."""
+    labels = network.signals[STATES].labels + network.signals[INPUTS].labels
+    place = {label: i for i, label in enumerate(labels)}
+    blocks = (
+        (np.array([row]), np.array([place[s] for s in limit.labels]), limit.coefficients[None])
+        for row, limit in enumerate(limits)
+    )
+    return assemble(blocks, (len(limits), len(labels))), np.array([own.bound for own in limits])
 
 
 class LimitRows(NamedTuple):

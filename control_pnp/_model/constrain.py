@@ -1,14 +1,14 @@
 """Handing limits and sensors out to subsystems."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from .._base.arrays import as_array, as_list, listed
+from .._base.arrays import as_array, as_list, as_vector, listed
 from .._base.errors import ModelError
 from .._base.labelled import by_label
 from .._base.names import matching, spelt_out
@@ -25,6 +25,8 @@ from .limits import (
     width,
 )
 from .network import Network
+from .paths import output_columns
+from .shared import SharedLimit, shared_limits, with_limits
 from .signals import Signals
 from .subsystem import (
     DISTURBANCES,
@@ -34,6 +36,7 @@ from .subsystem import (
     OUTPUTS,
     STATES,
     Mixed,
+    joined,
     read_limits,
     read_sensors,
     replaced,
@@ -43,7 +46,10 @@ from .subsystem import (
 Present = Callable[[str], Polytope]  # a subsystem's limits before the call
 
 
-def constrained(network: Network, values: Sequence[Any], rates: Any) -> Network:
+_SEVERAL = ""  # stands for the owner of a row that spans subsystems
+
+
+def constrained(network: Network, values: Sequence[Any], rates: Any, shared: Any) -> Network:
     """The network with new limits on each kind of signal and on input rates, where given."""
     given: dict[str, dict[int, Any]] = defaultdict(dict)
     stacked: dict[str, list[Mixed]] = defaultdict(list)
@@ -53,9 +59,13 @@ def constrained(network: Network, values: Sequence[Any], rates: Any) -> Network:
         what = f"constrain({KINDS[kind]}=)"
         signals = network.outputs if kind == OUTPUTS else network.signals[kind]
         value, found = _without_stacked(network, _keyed(value, signals, what), signals, what)
+        if kind != DISTURBANCES and not isinstance(value, Mapping):
+            value, spanning = _without_spanning(value, signals, what)
+            found += spanning
         for name, rows in found:
             stacked[name].append(rows)
-        if found and not value and (kind == OUTPUTS or not len(signals)):
+        only_shared = all(name == _SEVERAL for name, _ in found)
+        if found and not value and (kind == OUTPUTS or not len(signals) or only_shared):
             continue
 
         def present(name: str, kind: int = kind) -> Polytope:
@@ -63,13 +73,14 @@ def constrained(network: Network, values: Sequence[Any], rates: Any) -> Network:
 
         for name, own in _by_subsystem(network, signals, value, present, KINDS[kind], what).items():
             given[name][kind] = own
+    new = [limit for rows in stacked.pop(_SEVERAL, ()) for limit in shared_limits(*rows)]
     changes: dict[str, dict[str, Any]] = defaultdict(dict)
     for name, own in given.items():
         changes[name] = read_limits(network[name], own)
         if own.get(OUTPUTS, ()) is None:
             changes[name].setdefault("_mixed", Mixed((), everything(0)))
     for name, every in stacked.items():
-        changes[name] |= with_rows_over(replaced(network[name], **changes[name]), _joined(every))
+        changes[name] |= with_rows_over(replaced(network[name], **changes[name]), joined(every))
     if rates is not None:
         what, inputs = "constrain(input_rates=)", network.signals[INPUTS]
         rates, found = _without_stacked(network, _keyed(rates, inputs, what), inputs, what)
@@ -77,6 +88,8 @@ def constrained(network: Network, values: Sequence[Any], rates: Any) -> Network:
             network, inputs, rates, lambda n: network[n].input_rates, "inputs", what
         )
         for name, (over, limits) in found:
+            if name == _SEVERAL:
+                raise _spans(what, {network.owners[label] for label in over})
             own = network[name].input_labels
             if others := set(over) - set(own):
                 raise ModelError(
@@ -87,7 +100,69 @@ def constrained(network: Network, values: Sequence[Any], rates: Any) -> Network:
         for name, own in sets.items():
             who = f"Subsystem {name!r}: input_rates"
             changes[name]["input_rates"] = as_rate_limits(own, network[name].input_labels, who)
-    return network.with_attributes(changes)
+    if shared is False:
+        network, shared = replace(network, shared=()), None
+    return with_shared(network.with_attributes(changes), new + read_shared(network, shared))
+
+
+def read_shared(network: Network, given: Any) -> list[SharedLimit]:
+    """From pairs of coefficients by label, and an upper bound or ``(lower, upper)``."""
+    if isinstance(given, tuple) and given and isinstance(by_label(given[0]), Mapping):
+        given = [given]
+    known, found = network.owners | network.outputs.owners, []
+    for item in as_list(given):
+        terms, bound = item if isinstance(item, tuple | list) and len(item) == 2 else (None, None)
+        if not isinstance(terms := by_label(terms), Mapping) or not terms:
+            raise ModelError(
+                f"shared has {item!r:.60}. Give a list of pairs such as "
+                "({'p1': 1, 'p2': -1}, (25, None)): coefficients by label, and (lower, upper)."
+            )
+        if unknown := [label for label in terms if label not in known]:
+            raise ModelError(f"shared has the label {unknown[0]!r}. Use {listed(known)}.")
+        what = f"The shared limit on {listed(terms)}"
+        sides = bound if isinstance(bound, tuple | list) and len(bound) == 2 else (None, bound)
+        rule = Rule(as_vector(terms, what, list(terms))[None], *sides)
+        found += shared_limits(list(terms), tidy(as_polytope(rule, list(terms), what), what))
+    return found
+
+
+def with_shared(network: Network, limits: Iterable[SharedLimit]) -> Network:
+    """The network with more shared limits. Those on one subsystem alone join its own limits."""
+    spanning = []
+    for limit in limits:
+        _check_shared(network, limit)
+        if len(names := network.sharing(limit)) > 1:
+            spanning.append(limit)
+            continue
+        part = network[names[0]]
+        if limit.labels[0] in part.output_labels:
+            row = limit.coefficients @ np.equal.outer(limit.labels, part.output_labels)
+            rows = [part.output_limits, Polytope(row, limit.bound)]
+            changes = read_limits(part, {OUTPUTS: rows})
+        else:
+            changes = with_rows_over(part, Mixed(limit.labels, limit.polytope))
+            if "_mixed" in changes and part._mixed.labels:
+                changes["_mixed"] = joined([part._mixed, changes["_mixed"]])
+        network = network.with_attributes({part.name: changes})
+    return replace(network, shared=with_limits(network.shared, spanning)) if spanning else network
+
+
+def _check_shared(network: Network, limit: SharedLimit) -> None:
+    read = []
+    for part, kind, place in map(network.locate, limit.labels):
+        if (kind == OUTPUTS) != (limit.labels[0] not in network.owners):
+            raise ModelError(
+                f"The shared limit {limit.text} mixes outputs with other signals. Write it on "
+                "states and inputs, or on outputs alone."
+            )
+        if kind == OUTPUTS:
+            read += [label for label, c in output_columns(network, part).items() if c[place]]
+    loads = network.signals[DISTURBANCES].position
+    if direct := [label for label in (*limit.labels, *read) if label in loads]:
+        raise ModelError(
+            f"The shared limit {limit.text} reads the disturbance {direct[0]!r} directly. Make the "
+            "whole sum one output of the plant, and limit that."
+        )
 
 
 def measured(network: Network, chosen: Any, noise: Any, initial_error: Any) -> Network:
@@ -226,25 +301,54 @@ def _without_stacked(
         lower, upper = ranges(rule, [f"row {i}" for i in range(A.shape[0])], what)
         shared = set(network.signals[DISTURBANCES].labels)
         bounded = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
-        for name, rows in _rows_by_owner(
-            A, bounded, labels, network.owners, shared, what, reads=callable(rule.A)
-        ).items():
-            columns = np.unique(A[rows].indices)
-            own = tuple(labels[j] for j in columns)
-            limits = as_polytope(
-                Rule(A[rows][:, columns].toarray(), lower[rows], upper[rows]), own, what
-            )
-            found.append((name, Mixed(own, tidy(limits, what))))
+        by_owner = _rows_by_owner(
+            A, bounded, labels, network.owners, shared, reads=callable(rule.A)
+        )
+        found += [
+            (name, _over_used(A[rows], lower[rows], upper[rows], labels, what))
+            for name, rows in by_owner.items()
+        ]
     return rest, found
 
 
-def _joined(every: Sequence[Mixed]) -> Mixed:
-    labels = tuple(dict.fromkeys(label for own in every for label in own.labels))
-    rows = [
-        own.limits.A @ np.equal.outer(own.labels, labels).reshape(len(own.labels), len(labels))
-        for own in every
-    ]
-    return Mixed(labels, Polytope(np.vstack(rows), np.concatenate([own.limits.b for own in every])))
+def _without_spanning(
+    rules: Sequence[Rule], signals: Signals, what: str
+) -> tuple[list[Rule], list[tuple[str, Mixed]]]:
+    """`rules` without their rows that span subsystems, and those rows."""
+    rest, found = [], []
+    for rule in rules:
+        if rule.A is None or rule.stacked or width(rule, what) != len(signals) or not len(signals):
+            rest.append(rule)
+            continue
+        A = _as_sparse(rule.A, what)
+        lower, upper = ranges(rule, [f"row {i}" for i in range(A.shape[0])], what)
+        every = np.arange(A.shape[0])
+        spanning = _rows_by_owner(A, every, signals.labels, signals.owners, set()).get(_SEVERAL, [])
+        for i in spanning:
+            found.append((_SEVERAL, _over_used(A[[i]], lower[i], upper[i], signals.labels, what)))
+        if not spanning:
+            rest.append(rule)
+        elif len(own := np.setdiff1d(every, spanning)):
+            rest.append(Rule(A[own], lower[own], upper[own]))
+    return rest, found
+
+
+def _over_used(
+    A: sparse.csr_array, lower: Any, upper: Any, labels: Sequence[str], what: str
+) -> Mixed:
+    """``lower <= A @ signals <= upper``, over the signals that it involves."""
+    columns = np.unique(A.indices)
+    own = tuple(labels[j] for j in columns)
+    return Mixed(
+        own, tidy(as_polytope(Rule(A[:, columns].toarray(), lower, upper), own, what), what)
+    )
+
+
+def _spans(what: str, names: Iterable[str]) -> ModelError:
+    return ModelError(
+        f"{what}: a row ties {listed(sorted(names))} together, which only limits on states, inputs "
+        "and outputs may do. Merge them, or limit each on its own."
+    )
 
 
 def _split(signals: Signals, rule: Rule, what: str) -> dict[str, Rule]:
@@ -254,7 +358,9 @@ def _split(signals: Signals, rule: Rule, what: str) -> dict[str, Rule]:
         return {n: Rule(None, lower[at], upper[at]) for n, at in signals.of.items() if len(at)}
     A = _as_sparse(rule.A, what)
     lower, upper = ranges(rule, [f"row {i}" for i in range(A.shape[0])], what)
-    rows = _rows_by_owner(A, np.arange(A.shape[0]), signals.labels, signals.owners, set(), what)
+    rows = _rows_by_owner(A, np.arange(A.shape[0]), signals.labels, signals.owners, set())
+    if _SEVERAL in rows:
+        raise _spans(what, {signals.owners[signals.labels[j]] for j in A[rows[_SEVERAL]].indices})
     return {
         n: Rule(A[at][:, signals.of[n]].toarray(), lower[at], upper[at]) for n, at in rows.items()
     }
@@ -273,7 +379,6 @@ def _rows_by_owner(
     labels: Sequence[str],
     owners: Mapping[str, str],
     shared: set[str],
-    what: str,
     *,
     reads: bool = False,
 ) -> dict[str, list[int]]:
@@ -285,10 +390,5 @@ def _rows_by_owner(
     for i in rows.tolist():
         used = [labels[j] for j in A.indices[A.indptr[i] : A.indptr[i + 1]]] or [labels[0]]
         names = list(dict.fromkeys(owners[s] for s in [s for s in used if s not in shared] or used))
-        if len(names) > 1 and not reads:
-            raise ModelError(
-                f"{what}: row {i} ties {listed(sorted(names))} together. Each limit must belong "
-                "to one subsystem: merge them, or limit each on its own."
-            )
-        found[names[0]].append(i)
+        found[_SEVERAL if len(names) > 1 and not reads else names[0]].append(i)
     return found

@@ -1,11 +1,13 @@
 """Plugging and unplugging, from the arguments that users give."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
-from .._base.arrays import Array, as_list, as_matrix
+from .._base.arrays import Array, as_list, as_matrix, frozen
 from .._base.errors import ModelError, warn
 from .._base.labelled import by_label
+from .constrain import read_shared, with_shared
 from .disturbances import (
     Disturbance,
     connect,
@@ -18,8 +20,10 @@ from .disturbances import (
 )
 from .identity import is_generic
 from .link import Link, carries_flow
+from .merging import Translator
 from .network import Network
-from .subsystem import COUPLINGS, DISTURBANCES, Subsystem, replaced
+from .shared import SharedLimit, direction, restricted
+from .subsystem import COUPLINGS, DISTURBANCES, STATES, Subsystem, replaced
 
 Effects = dict[str, dict[str, Array]]  # by successor, then by kind of coupling
 
@@ -31,6 +35,7 @@ class _Socket(NamedTuple):
     links: tuple[Link, ...]
     effects: Effects
     disturbances: list[Disturbance]  # its own and those that act on it
+    shared: list[SharedLimit]
 
 
 def detached(network: Network, name: Any) -> Subsystem:
@@ -48,22 +53,30 @@ def detached(network: Network, name: Any) -> Subsystem:
     }
     disturbances = listed_by(given, successors)
     disturbances += [own_effect(d, part.name) for d in felt_by(given, network.given)]
-    socket = _Socket(given, network.links.get(part.name, ()), effects, disturbances)
+    links, shared = network.links.get(part.name, ()), network.shared_by.get(part.name, [])
+    socket = _Socket(given, links, effects, disturbances, shared)
     return replaced(part, _socket=socket, **{kind: dict(getattr(part, kind)) for kind in COUPLINGS})
 
 
 def plugged(
-    network: Network, subsystem: Any, links: Any, successors: Any
+    network: Network, subsystem: Any, links: Any, successors: Any, shared: Any = None
 ) -> tuple[Network, list[str]]:
     """The larger network, and the names whose models changed."""
     items = as_list(subsystem)
     links = [item for item in items if isinstance(item, Link)] + as_list(links)
     new = [item for item in items if not isinstance(item, Link)]
-    if not new and not links:
+    if not (new or links or shared):
         raise ModelError("There is nothing to plug in. Give a pnp.Subsystem, links=, or both.")
-    present = {*network.parts, *(getattr(part, "name", None) for part in new)}
+    names = [getattr(part, "name", None) for part in new]
+    if taken := [name for name in names if name in network.aliases]:
+        network = replace(
+            network, aliases={old: own for old, own in network.aliases.items() if old not in taken}
+        )
+    translator, brought = Translator.of(network), []
+    present = {*network.parts, *names}
+    present |= {old for old in network.aliases if translator.name(old) in network.parts}
     own_links = bool(links)
-    stated = _read_successors(network, new, successors)
+    stated = _read_successors(network, new, successors, translator)
     onto: dict[str, Subsystem] = {}
     disturbances: dict[str, list[Disturbance]] = {}
     for i, part in enumerate(new):
@@ -75,20 +88,47 @@ def plugged(
             if successors is not None:
                 disturbances[part.name] = [own_effect(d, part.name) for d in socket.disturbances]
             effects = socket.effects if successors is None else effects
+            brought += socket.shared
             if not own_links:
                 links += [k for k in socket.links if present >= {*k.ends} and k not in links]
         elif isinstance(part, Subsystem) and _shares_disturbances(network, part):
             new[i] = replaced(undisturbed(part), disturbance_couplings=part.disturbance_couplings)
             disturbances[part.name] = listed_by(part, [])
-        for name in (name for name in effects if name in network.parts and effects[name]):
-            old = onto.get(name, network.given[name])
-            grown = {kind: getattr(old, kind) | {part.name: M} for kind, M in effects[name].items()}
-            onto[name] = replaced(old, **grown)
+        for given, matrices in effects.items():
+            if (name := translator.name(given)) in network.parts and matrices:
+                old = onto.get(name, network.given[name])
+                grown = {kind: dict(getattr(old, kind)) for kind in matrices}
+                for kind, matrix in matrices.items():
+                    effect = translator.rows(given, matrix, f"successors[{given!r}]")
+                    grown[kind][part.name] = frozen(grown[kind].get(part.name, 0.0) + effect)
+                onto[name] = replaced(old, **grown)
+    if network.aliases:
+        new = [translator.subsystem(own) if isinstance(own, Subsystem) else own for own in new]
+        links = [translator.link(own) if isinstance(own, Link) else own for own in links]
     if any(disturbances.values()):
         new, onto = _with_disturbances(network, new, onto, disturbances)
-    result = network.plugged(new, links, list(onto.values()))
-    _warn_of_flows(result[0], links)
-    return result
+    larger, touched = network.plugged(new, links, list(onto.values()))
+    _warn_of_flows(larger, links)
+    if not (brought or shared):
+        return larger, touched
+    larger, sharing = _with_shared(network, larger, brought, read_shared(larger, shared))
+    return larger, list(dict.fromkeys([*touched, *sharing]))
+
+
+def _with_shared(
+    before: Network, network: Network, brought: list[SharedLimit], stated: list[SharedLimit]
+) -> tuple[Network, list[str]]:
+    """`network` with more shared limits, and who takes part in them.
+
+    A total that a newcomer joins replaces the same total without it.
+    """
+    known, earlier = (own.owners | own.outputs.owners for own in (network, before))
+    new = [own for limit in brought if (own := restricted(limit, known, network.owner))] + stated
+    without = (restricted(limit, earlier, network.owner) for limit in new)
+    outdated = {direction(limit) for limit in without if limit}
+    kept = tuple(limit for limit in network.shared if direction(limit) not in outdated)
+    names = [name for limit in new for name in network.sharing(limit)]
+    return with_shared(replace(network, shared=kept), new), names
 
 
 def _shares_disturbances(network: Network, part: Subsystem) -> bool:
@@ -134,7 +174,9 @@ def _keeping(part: Subsystem, names: set[Any]) -> Subsystem:
     return replaced(part, **kept)
 
 
-def _read_successors(network: Network, new: Sequence[Any], successors: Any) -> Effects:
+def _read_successors(
+    network: Network, new: Sequence[Any], successors: Any, translator: Translator
+) -> Effects:
     if successors is None:
         return {}
     successors = by_label(successors, network.parts)
@@ -142,10 +184,11 @@ def _read_successors(network: Network, new: Sequence[Any], successors: Any) -> E
         raise ModelError("successors= is a dict of name to A_ji, and goes with one subsystem.")
     effects = {}
     for name, value in successors.items():
-        part = network.given[network.known(name, "successors")]
-        matrix = as_matrix(value, f"successors[{name!r}]", len(part.A), len(new[0].A))
+        part = network.given[network.known(translator.name(str(name)), "successors")]
+        rows = len(part.A) if part.name == str(name) else network.aliases[name].sizes[STATES]
+        matrix = as_matrix(value, f"successors[{name!r}]", rows, len(new[0].A))
         if matrix.any():
-            effects[part.name] = {"couplings": matrix}
+            effects[str(name)] = {"couplings": matrix}
     return effects
 
 

@@ -1,5 +1,6 @@
 """A whole network with its added states, as an ordinary network."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -12,6 +13,7 @@ from .assembly import assemble
 from .expansion import Expansion, Uses, expand
 from .network import Network, build
 from .paths import Past, Terms, matrix
+from .shared import SharedLimit
 from .subsystem import COUPLINGS, DISTURBANCES, INPUTS, STATES, Mixed, Subsystem
 
 
@@ -29,7 +31,9 @@ class Expanded:
         free |= set(network.signals[DISTURBANCES].labels)
         order = [*network.signals[STATES].labels, *(slot.name for slot in self.added)]
         order += [label for label in network.plant_inputs if label in free]
-        self.network = build([self._subsystem(name) for name in network.parts], order=order)
+        full = build([self._subsystem(name) for name in network.parts], order=order)
+        shared = (self._shared(limit, full) for limit in network.shared)
+        self.network = replace(full, shared=tuple(limit for limit in shared if limit.labels))
 
     def readings(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         """What the controllers read, from the state and from the disturbances."""
@@ -51,6 +55,19 @@ class Expanded:
                 blocks.append((rows, np.array([place]), column[:, None]))
         both = assemble(blocks, (len(readings), len(states) + len(disturbances))).tocsc()
         return both[:, : len(states)].tocsr(), both[:, len(states) :].tocsr()
+
+    def _shared(self, limit: SharedLimit, full: Network) -> SharedLimit:
+        """The same limit, on the states and the free inputs of `full`."""
+        given = self._given
+        terms: dict[str, float] = defaultdict(float)
+        for name in given.sharing(limit):
+            own = self.expansions[name]
+            names = dict(zip(own.keys, own.labels, strict=True))
+            for key, factor in own.contribution(given[name], limit).items():
+                terms[names.get(key, key.label)] += factor
+        factors = np.array(list(terms.values()))
+        room = limit.bound - limit.coefficients @ given.centre(limit.labels)
+        return SharedLimit(tuple(terms), factors, room + factors @ full.operating(terms))
 
     def _subsystem(self, name: str) -> Subsystem:
         network, own, part = self._given, self.expansions[name], self._given[name]
@@ -101,4 +118,4 @@ def expanded_plant(network: Network) -> Expanded:
         }
         for name, part in network.parts.items()
     }
-    return Expanded(replace(network.with_attributes(changes), held={}), {})
+    return Expanded(replace(network.with_attributes(changes), held={}, shared=()), {})

@@ -22,6 +22,7 @@ from .._base.errors import ModelError
 from .._base.polytope import Polytope, describe, unit
 from .network import Network
 from .paths import Past, Terms, add, before_the_input, matrix, sampled_terms
+from .shared import SharedLimit
 from .start import start_value
 from .steady import pinned_inputs
 from .subsystem import DISTURBANCES, INPUTS, Subsystem, is_measured, rate_labels
@@ -70,6 +71,17 @@ class Expansion:
         own = len(self.keys) - len(self.added)
         return (*(key.label for key in self.keys[:own]), *(slot.name for slot in self.added))
 
+    def contribution(self, part: Subsystem, limit: SharedLimit) -> dict[Past, float]:
+        """What the signals of `part`, the subsystem that is expanded, add to a shared limit."""
+        terms: Terms = {}
+        for label, factor in zip(limit.labels, limit.coefficients, strict=True):
+            if label in part.output_labels:
+                for key, column in self.outputs.items():
+                    add(terms, key, factor * column[[part.output_labels.index(label)]])
+            elif label in part.state_labels or label in self.inputs:
+                add(terms, Past(label, 0), np.array([factor]))
+        return {key: float(value[0]) for key, value in terms.items()}
+
     def split(self, terms: Terms, height: int) -> tuple[Array, Array, Array, Terms]:
         """The matrices for the state, the inputs and the loads, and the terms that are left."""
         groups = [self.keys, *([Past(s, 0) for s in own] for own in (self.inputs, self.loads))]
@@ -90,6 +102,7 @@ def needs_expansion(network: Network, part: Subsystem, uses: Uses) -> bool:
         or len(part.input_rates.b) + len(part.output_limits.b) + len(part._mixed.labels)
         or part.sensor_labels is not None
         or pinned_inputs(part)
+        or network.shared_labels.intersection(part.output_labels)
     )
 
 
@@ -124,12 +137,13 @@ class _Expander:
             if part.input_labels[i] in self._inputs
         }
         limits, room, texts = self._limits(moves)
-        sensors = self._sensors()
+        sensors, shared = self._sensors(), self._network.shared_labels
         used = [
             self._motion,
             sensors,
             limits,
             *outputs.values(),
+            *(self._output(i) for i in range(p) if part.output_labels[i] in shared),
             *(own for _, own in self._derived),
         ]
         slots, pasts = self._pasts(used)

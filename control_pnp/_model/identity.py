@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from .._base import tolerances as tol
 from .assembly import matrices
 from .disturbances import felt_by, listed_by
 from .network import Network
@@ -70,7 +71,8 @@ def _is_split_anew(old: Network, new: Network) -> bool:
     if first == second and old.parts.keys() & new.parts.keys():
         return False
     return all(
-        before.shape == after.shape and abs(before - after).sum() == 0
+        before.shape == after.shape
+        and abs(before - after).sum() <= tol.ROUND_OFF * abs(before).sum()
         for before, after in zip(*(matrices(n, unsampled=True) for n in (old, new)), strict=True)
     )
 

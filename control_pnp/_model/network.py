@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from .._base.arrays import Array, listed
 from .._base.errors import ModelError
 from .disturbances import hand_over, listed_by
 from .link import Link, with_links
+from .shared import SharedLimit, restricted
 from .signals import Signals
 from .subsystem import (
     COUPLINGS,
@@ -56,6 +57,14 @@ class Nonlinear:
         return self
 
 
+class Alias(NamedTuple):
+    """Where a subsystem that was merged sits in the larger one."""
+
+    name: str  # of the larger one
+    starts: tuple[int, ...]  # of its states, inputs and disturbances among that one's
+    sizes: tuple[int, ...]
+
+
 @dataclass(frozen=True, eq=False)
 class Network:
     """An edit copies the dicts and recomputes only the subsystems that it touches."""
@@ -72,6 +81,8 @@ class Network:
     sensor_order: tuple[str, ...] = ()  # likewise
     # By label, where a signal is held if its operating value is no admissible steady state.
     held: dict[str, float] = field(default_factory=dict)
+    shared: tuple[SharedLimit, ...] = ()
+    aliases: dict[str, Alias] = field(default_factory=dict)  # by the name before a merge
 
     def __getitem__(self, name: Any) -> Subsystem:
         return self.parts[self.known(name)]
@@ -127,12 +138,58 @@ class Network:
 
     @cached_property
     def read_directly(self) -> set[str]:
-        """The signals in mixed limits, and those that another subsystem's outputs read."""
-        return {label for part in self.parts.values() for label in _reads(part)}
+        """The signals in mixed and shared limits, and those that others' outputs read."""
+        own = {label for part in self.parts.values() for label in reads(part)}
+        return own | self.shared_labels
+
+    @cached_property
+    def shared_labels(self) -> set[str]:
+        return {label for limit in self.shared for label in limit.labels}
+
+    @cached_property
+    def shared_by(self) -> dict[str, list[SharedLimit]]:
+        """For each subsystem that takes part in shared limits, those limits."""
+        found: dict[str, list[SharedLimit]] = {}
+        for limit in self.shared:
+            for name in self.sharing(limit):
+                found.setdefault(name, []).append(limit)
+        return found
+
+    def sharing(self, limit: SharedLimit) -> list[str]:
+        """The subsystems that take part in a shared limit. The first answers for it."""
+        return list(dict.fromkeys(map(self.owner, limit.labels)))
+
+    def answers_for(self, name: str) -> list[SharedLimit]:
+        """The shared limits that a subsystem is the first of."""
+        return [own for own in self.shared_by.get(name, ()) if self.owner(own.labels[0]) == name]
+
+    @cached_property
+    def _readers(self) -> dict[str, list[str]]:
+        """Who is tied to whom, either way, by an output or a mixed limit that reads the other."""
+        found: dict[str, list[str]] = {}
+        for name, part in self.parts.items():
+            for other in (self.owners[label] for label in reads(part) if label in self.owners):
+                found.setdefault(name, []).append(other)
+                found.setdefault(other, []).append(name)
+        return found
+
+    def neighbours(self, name: str) -> list[str]:
+        """Those that a subsystem acts on, feels, or shares a limit with."""
+        tied = [
+            *predecessors(self.parts[name]),
+            *self.successors.get(name, ()),
+            *self._readers.get(name, ()),
+            *(other for limit in self.shared_by.get(name, ()) for other in self.sharing(limit)),
+        ]
+        return [other for other in dict.fromkeys(tied) if other != name]
+
+    def owner(self, label: str) -> str:
+        """The subsystem of a signal of any kind."""
+        return self.owners.get(label) or self.outputs.owners[label]
 
     def locate(self, label: str) -> tuple[Subsystem, int, int]:
         """A signal's subsystem, its kind, and its place there."""
-        part = self.parts[self.owners.get(label) or self.outputs.owners[label]]
+        part = self.parts[self.owner(label)]
         kind = next(kind for kind in range(len(LABELS)) if label in labels(part, kind))
         return part, kind, labels(part, kind).index(label)
 
@@ -205,6 +262,7 @@ class Network:
             output_order=tuple(names.get(label, label) for label in self.output_order),
             sensor_order=tuple(names.get(label, label) for label in self.sensor_order),
             held={names.get(label, label): value for label, value in self.held.items()},
+            shared=tuple(limit.renamed(names) for limit in self.shared),
         )
 
     def plugged(
@@ -270,7 +328,11 @@ class Network:
                 touched += [heir, *(j for j in feeling if heir in given[j].disturbance_couplings)]
                 hand_over(given, disturbance, heir, dict.fromkeys([*feeling, *successors]))
                 owners |= dict.fromkeys(disturbance.labels, heir)
-        return self._edited(given, ends, owners, touched)
+        touched += [j for limit in self.shared_by.get(name, ()) for j in self.sharing(limit)]
+        left = self.shared_labels - {*gone.state_labels, *gone.input_labels, *gone.output_labels}
+        shared = (restricted(limit, left, self.owner) for limit in self.shared)
+        network, changed = self._edited(given, ends, owners, touched)
+        return replace(network, shared=tuple(limit for limit in shared if limit)), changed
 
     def unlinked(self, first: str, second: str) -> tuple[Network, list[str]]:
         """The network without the links between two subsystems."""
@@ -308,12 +370,17 @@ class Network:
                 successors[other] = tuple(j for j in successors[other] if j != name)
             for other in set(after) - set(before):
                 successors[other] = (*successors.get(other, ()), name)
-        dt = next(iter(parts.values())).dt
-        nonlinear = self.nonlinear and Nonlinear()
-        orders = self.output_order, self.sensor_order
-        held = {label: value for label, value in self.held.items() if label in owners}
-        network = Network(
-            dt, given, links, linked, parts, successors, owners, nonlinear, *orders, held
+        network = replace(
+            self,
+            dt=next(iter(parts.values())).dt,
+            given=given,
+            links=links,
+            linked=linked,
+            parts=parts,
+            successors=successors,
+            owners=owners,
+            nonlinear=self.nonlinear and Nonlinear(),
+            held={label: value for label, value in self.held.items() if label in owners},
         )
         # An output or a limit may read a signal that came or went, and be the only thing that does.
         changed = {name for name in names if (name in given) != (name in self.given)}
@@ -321,7 +388,7 @@ class Network:
             name
             for name, part in given.items()
             if (part._wiring.reads or part._mixed.labels)
-            and any(owners.get(s, self.owners.get(s)) in changed for s in _reads(part))
+            and any(owners.get(s, self.owners.get(s)) in changed for s in reads(part))
         ]
         return network, [name for name in dict.fromkeys(names) if name in given]
 
@@ -340,7 +407,8 @@ def build(
     return replace(network, owners=owners, nonlinear=nonlinear)
 
 
-def _reads(part: Subsystem) -> tuple[str, ...]:
+def reads(part: Subsystem) -> tuple[str, ...]:
+    """The signals, of any subsystem, that the outputs and mixed limits of `part` involve."""
     return (*part._wiring.reads, *part._mixed.labels)
 
 

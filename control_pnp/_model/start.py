@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import splu
 
 from .._base import tolerances as tol
 from .._base.arrays import Array
@@ -86,16 +86,12 @@ def _at_rest(network: Network, outputs: np.ndarray, values: Array, what: str) ->
         np.zeros(A.shape[0]), values - network.centre([every.labels[i] for i in outputs])
     )
     sizes = abs(rows).max(axis=1).toarray().ravel()
-    rows, wanted = (
-        sparse.diags_array(1 / np.where(sizes > 0, sizes, 1.0)) @ rows,
-        wanted / np.where(sizes > 0, sizes, 1.0),
-    )
-    gram, moves = (
-        sparse.csc_array(rows @ rows.T + tol.ROUND_OFF * sparse.eye_array(len(wanted))),
-        np.zeros(len(labels)),
-    )
+    sizes[sizes == 0] = 1.0
+    rows, wanted = sparse.diags_array(1 / sizes) @ rows, wanted / sizes
+    gram = splu(sparse.csc_array(rows @ rows.T + tol.ROUND_OFF * sparse.eye_array(len(wanted))))
+    moves = np.zeros(len(labels))
     for _ in range(5):  # each round removes most of what the ridge leaves
-        moves += rows.T @ spsolve(gram, wanted - rows @ moves)
+        moves += rows.T @ gram.solve(wanted - rows @ moves)
     if np.abs(wanted - rows @ moves).max() > tol.OPTIMALITY * np.abs(wanted).max():
         raise ModelError(f"{what}: no steady state has those outputs. Give fewer, or the states.")
     return dict(zip(labels, (network.centre(labels) + moves).tolist(), strict=True))

@@ -5,6 +5,7 @@ state of the coupled plant that leaves the most room: the greatest least margin 
 there is one, and the least squares of what each margin falls short of its aim picks it.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple
@@ -32,7 +33,6 @@ from .subsystem import (
     is_measured,
     labels,
     operating,
-    predecessors,
 )
 from .unseen import Reduction, projection
 
@@ -108,6 +108,15 @@ def _limits(network: Network, part: Subsystem) -> Iterator[_Rows]:
         here = [label for label in own if label in network.owners]
         A = limits.A[:, np.isin(own, here)]
         yield _Rows(here, A, limits.b - A @ network.operating(here), limits, own)
+    for limit in network.answers_for(part.name):
+        terms: dict[str, float] = defaultdict(float)
+        for label, factor in zip(limit.labels, limit.coefficients, strict=True):
+            owner, kind, place = network.locate(label)
+            read = output_columns(network, owner) if kind == OUTPUTS else {}
+            for signal, gain in [(s, c[place]) for s, c in read.items()] or [(label, 1.0)]:
+                terms[signal] += factor * gain
+        room = np.array([limit.bound - limit.coefficients @ network.operating(limit.labels)])
+        yield _Rows(list(terms), np.array([[*terms.values()]]), room, limit.polytope, limit.labels)
 
 
 def _fixed_values(part: Subsystem) -> dict[str, float]:
@@ -291,4 +300,4 @@ def _sizes(rows: sparse.sparray, balance: sparse.sparray) -> Array:
 
 
 def _neighbours(network: Network, names: Iterable[str]) -> set[str]:
-    return {j for n in names for j in (*predecessors(network[n]), *network.successors.get(n, ()))}
+    return {j for name in names for j in network.neighbours(name)}

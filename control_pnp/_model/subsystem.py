@@ -303,6 +303,16 @@ def with_rows_over(part: Subsystem, new: Mixed) -> dict[str, Any]:
     return changes
 
 
+def joined(every: Sequence[Mixed]) -> Mixed:
+    """The rows of several limits, over all the signals that they involve."""
+    over = tuple(dict.fromkeys(label for own in every for label in own.labels))
+    rows = [
+        own.limits.A @ np.equal.outer(own.labels, over).reshape(len(own.labels), len(over))
+        for own in every
+    ]
+    return Mixed(over, Polytope(np.vstack(rows), np.concatenate([own.limits.b for own in every])))
+
+
 def read_delays(given: Any, known: Sequence[str], dt: float, who: str) -> dict[str, float]:
     """Dead times by label, from a dict or from one value for all."""
     if not isinstance(given := by_label(given, known), Mapping):

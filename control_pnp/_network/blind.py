@@ -9,16 +9,18 @@ from .._base.errors import InfeasibleError
 from .._local.settings import Settings
 from .._model.network import Network, build
 from .centralized import Centralized
-from .policy import Outcome, network_ports
+from .options import refuse_shared_limits
+from .policy import Lost, Outcome, network_ports
 from .whole import uncoupled
 
 
 class CouplingBlind:
     """The report's counter-example: each subsystem runs ordinary MPC on its own model."""
 
-    slots = ()
+    slots, spare = (), 0
 
     def __init__(self, network: Network, settings: Mapping[str, Settings]) -> None:
+        refuse_shared_limits(network)
         self.ports = network_ports(network, settings)
         self._locals = {
             name: Centralized(build([part]), {name: settings[name]})
@@ -32,7 +34,7 @@ class CouplingBlind:
         r: Array,
         memory: Array,
         *,
-        deaf: Collection[str] = (),
+        lost: Collection[Lost] = (),
         trial: bool = False,
     ) -> Outcome:
         ports = self.ports

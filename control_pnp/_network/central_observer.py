@@ -9,13 +9,12 @@ from .._base import tolerances as tol
 from .._base.arrays import Array, listed
 from .._base.errors import DesignError, ModelError, Refusal
 from .._base.polytope import Polytope, shifted
-from .._local.estimation import Hulls
+from .._local.estimation import spread
 from .._local.observer import kalman_gain, undetected_modes
 from .._model.network import Network
 from .._model.signals import Signals
 from .._model.subsystem import DISTURBANCES, STATES, Subsystem
 from .._model.unseen import Reduction
-from .._tube.pieces import Source
 
 _DOUBT = 0.01  # of a model that states its disturbances; see `kalman_gain`
 
@@ -43,21 +42,17 @@ def central_gain(
     for _ in range(len(scale) - own):  # a delayed disturbance arrives in the end
         pushes = pushes * ~added + A @ (pushes * added)
 
-    def spread(
+    def total(
         effect: Array, signals: Signals, bound: Callable[[Subsystem], Polytope | None]
     ) -> Array:
-        sources = [
-            Source(
-                name,
-                "disturbances",
-                tuple(signals.labels[i] for i in at),
-                effect[:, at] * limits.A.any(axis=0),
-                limits,
-            )
-            for name, at in signals.of.items()
-            if (limits := bound(network[name])) is not None
-        ]
-        return Hulls.of(sources, len(effect)).spread
+        return sum(
+            (
+                spread(effect[:, at], limits, name, [signals.labels[i] for i in at])
+                for name, at in signals.of.items()
+                if (limits := bound(network[name])) is not None
+            ),
+            np.zeros((len(effect),) * 2),
+        )
 
     try:
         if modes := undetected_modes(A_own, C_own):
@@ -67,13 +62,13 @@ def central_gain(
                 f"the sensors ({listed(network.readings.labels)}) do not detect the mode at "
                 f"{modes[0]:.4g}. A sensor for {best!r} would help most."
             )
-        W = spread(
+        W = total(
             into @ pushes,
             disturbances,
             lambda p: shifted(p.disturbance_limits, -network.centre(p.disturbance_labels)),
         )
-        V = spread(np.eye(len(C_own)), network.readings, lambda part: part.noise)
-        first = spread(into[:, :own], states, lambda part: part.initial_error)
+        V = total(np.eye(len(C_own)), network.readings, lambda part: part.noise)
+        first = total(into[:, :own], states, lambda part: part.initial_error)
         gain = kalman_gain(A_own, C_own, W, V, first, _DOUBT if W.any() else 1.0)
     except Refusal as reason:
         raise DesignError(dict.fromkeys(network.parts, str(reason))) from None

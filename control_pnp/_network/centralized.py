@@ -17,22 +17,23 @@ from .._local.settings import Settings
 from .._local.terminal import maximal_set, too_few_steps
 from .._model.controllability import staircase
 from .._model.network import Network
-from .policy import Outcome
+from .options import common
+from .policy import Lost, Outcome
 from .stacked import Stacked
 
 
 class Centralized:
     """One sparse problem over the errors from a steady state, and a move of that steady state."""
 
-    slots = ()
+    slots, spare = (), 0
 
     def __init__(self, network: Network, settings: Mapping[str, Settings]) -> None:
         self._names = list(network.parts)
         self._model = model = Stacked(network, settings)
         self.ports = model.ports
-        self._horizon, terminal = (_common(settings, key) for key in ("horizon", "terminal"))
+        self._horizon, terminal = (common(settings, key) for key in ("horizon", "terminal"))
         self._moves = bool(len(self.ports.measured) or len(self.ports.references))
-        self._state_rows = len(model.state_limits.b)
+        self._state_rows = len(model.state_limit_owners)
         self._bounds = np.ones(model.rows.shape[0])
         self._bounds[self._state_rows :] -= tol.INPUT_BACKOFF
         self._lock = threading.Lock()
@@ -87,7 +88,7 @@ class Centralized:
         r: Array,
         memory: Array,
         *,
-        deaf: Collection[str] = (),
+        lost: Collection[Lost] = (),
         trial: bool = False,
     ) -> Outcome:
         model, n = self._model, self._model.n
@@ -104,7 +105,7 @@ class Centralized:
         if u is None or steady is None:
             if trial:
                 return Outcome(self.ports.inputs.operating, memory, self._names, [])
-            raise InfeasibleError(self._reasons(x, steady))
+            raise InfeasibleError(self._reasons(error, steady))
         missed = np.abs(steady[model.tracked] - model.deviations(d, r)[1]) > tol.REFERENCE
         references = self.ports.references
         unreachable = [references.owners[references.labels[i]] for i in np.flatnonzero(missed)]
@@ -116,8 +117,8 @@ class Centralized:
         if steady is None:
             reason = "no steady state balances the measured disturbances. Widen the limits."
             return dict.fromkeys(self._names, reason)
-        limits = self._model.state_limits
-        outside = [limits.origins[i][0] for i in np.flatnonzero(limits.A @ x > limits.b)]
+        usage = self._model.rows[: self._state_rows, : len(x)] @ x
+        outside = [self._model.state_limit_owners[i] for i in np.flatnonzero(usage > 1)]
         if outside:
             return dict.fromkeys(outside, "it is outside its limits, and cannot return in time.")
         reason = "no inputs reach the terminal set within the limits. Try a longer horizon."
@@ -198,10 +199,3 @@ class Centralized:
     def _nearest(self) -> QuadraticProgram:
         model = self._model
         return QuadraticProgram(model.steady_cost, sparse.vstack([model.balance, model.rows]))
-
-
-def _common(settings: Mapping[str, Settings], key: str) -> Any:
-    values = [getattr(own, key) for own in settings.values()]
-    if any(value != values[0] for value in values):
-        raise ModelError(f"One problem has one {key}. Give the same for all subsystems.")
-    return values[0]

@@ -24,7 +24,7 @@ from .._local.terminal import too_few_steps
 from .._model.controllability import staircase
 from .._model.network import Network
 from .holding import announce_held, held_network
-from .options import Options, require_sampled
+from .options import Options, refuse_shared_limits, require_sampled
 
 _MOST_IN_PARCEL = 16
 
@@ -54,6 +54,7 @@ def designed(
     where the plant was held before, if not at its operating point.
     """
     require_sampled(network)
+    refuse_shared_limits(network)
     _check_jobs(n_jobs)
     laws, tasks, notes = dict(old), [], {}
     settings = partial(options.settings, network)

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from .._base.arrays import Array, Indices
 from .._model.expansion import Slot
-from .policy import Outcome, Ports
+from .policy import Lost, Outcome, Ports
 
 Matrix = Any  # a SciPy sparse array, or a NumPy one
 
@@ -47,6 +47,8 @@ class Filter(NamedTuple):
 class Filtered:
     """A `Policy`. The states of the `inner` one may be followed by the readings, as messages."""
 
+    spare = 0
+
     def __init__(self, ports: Ports, model: Filter, inner: Any) -> None:
         if model.A.shape[0] ** 2 <= _MOST_DENSE_ENTRIES:
             dense: dict[str, Any] = {
@@ -69,14 +71,14 @@ class Filtered:
         r: Array,
         memory: Array,
         *,
-        deaf: Collection[str] = (),
+        lost: Collection[Lost] = (),
         trial: bool = False,
     ) -> Outcome:
         model, count = self.model, len(self._shift)
         y, load = x - self.ports.states.operating, d - self.inner.ports.measured.operating
         state = self._corrected(y, load, memory)
         outcome = self.inner.step(
-            self._told(state, x), d, r[self._order], memory[count:], deaf=deaf, trial=trial
+            self._told(state, x), d, r[self._order], memory[count:], lost=lost, trial=trial
         )
         u = self.applied(outcome.input)
         predicted = model.A @ state + model.B @ (u - self.ports.inputs.operating) + model.E @ load
@@ -89,11 +91,11 @@ class Filtered:
         estimate = (model.centre + state)[model.own] if self.ports.senses else None
         return outcome._replace(input=u, memory=memory, estimate=estimate)
 
-    def plan(self, x: Array, d: Array, r: Array, memory: Array, deaf: Collection[str]) -> Any:
+    def plan(self, x: Array, d: Array, r: Array, memory: Array, lost: Collection[Lost]) -> Any:
         """The inner law's whole decision."""
         load = d - self.inner.ports.measured.operating
         state = self._corrected(x - self.ports.states.operating, load, memory)
-        return self.inner.plan(self._told(state, x), d, r, memory[len(self._shift) :], deaf)
+        return self.inner.plan(self._told(state, x), d, r, memory[len(self._shift) :], lost)
 
     def impossible_senders(self, x: Array) -> list[str]:
         return self.inner.impossible_senders(np.append(self._centre, x))

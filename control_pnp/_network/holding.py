@@ -52,13 +52,20 @@ def announce_held(network: Network, before: Mapping[str, float], settings: Setti
         )
 
 
+def controlled_outputs(network: Network, name: str, settings: Settings) -> list[int]:
+    """The places of a subsystem's outputs that are limited, tracked or weighted."""
+    part, uses = network[name], settings.uses
+    limited = np.flatnonzero(part.output_limits.A.any(axis=0)).tolist()
+    shared = [i for i, label in enumerate(part.output_labels) if label in network.shared_labels]
+    return sorted({*limited, *shared, *uses.tracked, *uses.weighted})
+
+
 def _seen(network: Network, settings: SettingsOf, name: str) -> Reduction:
     """A subsystem's own state, without the modes that no weight, limit or neighbour sees."""
     part, own = network[name], settings(name)
     if is_definite(own.Q):
         return unreduced(len(part.A))
-    limited = np.flatnonzero(part.output_limits.A.any(axis=0))
-    outputs = part.C[[*limited, *own.uses.tracked, *own.uses.weighted]]
+    outputs = part.C[controlled_outputs(network, name, own)]
     others = [network[j] for j in network.successors.get(name, ())]
     rows = [
         own.seen(part.state_limits.A),

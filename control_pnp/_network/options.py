@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._base.arrays import as_list, listed
-from .._base.errors import ModelError
+from .._base.errors import DesignError, ModelError
 from .._base.labelled import by_label, is_series
 from .._base.names import spelt_out
 from .._local.settings import DEFAULTS, REQUIRED, Settings, Terminal, read_settings, tracked_places
@@ -152,3 +152,24 @@ def _spelt_out(network: Network, items: list[Any]) -> list[Any]:
 def require_sampled(network: Network) -> None:
     if not network.dt:
         raise ModelError("The plant is in continuous time. Call .sample(Ts) first.")
+
+
+def refuse_shared_limits(network: Network) -> None:
+    """For controllers that do not plan together."""
+    reasons = {}
+    for name, (limit, *_) in network.shared_by.items():
+        names = network.sharing(limit)
+        reasons[name] = (
+            f"it takes part in the shared limit {limit.text}, which no subsystem can keep on its "
+            f"own. Use pnp.CooperativeMPC, or merge({names if len(names) <= 8 else '[...]'})."
+        )
+    if reasons:
+        raise DesignError(reasons)
+
+
+def common(settings: Mapping[str, Settings], key: str) -> Any:
+    """An option that subsystems which plan together must share."""
+    values = [getattr(own, key) for own in settings.values()]
+    if any(value != values[0] for value in values):
+        raise ModelError(f"One problem has one {key}. Give the same for all subsystems.")
+    return values[0]

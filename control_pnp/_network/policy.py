@@ -16,6 +16,17 @@ from .._model.subsystem import INPUTS, OUTPUTS, STATES, operating
 _NOT_CARRIED = ("predicted", "started")  # they belong to one design
 
 
+class Lost(NamedTuple):
+    """A message that does not arrive in this sample. None stands for anyone."""
+
+    sender: str | None
+    receiver: str | None
+
+
+def is_lost(lost: Collection[Lost], sender: str, receiver: str) -> bool:
+    return any(own in lost for own in ((sender, receiver), (sender, None), (None, receiver)))
+
+
 def message_of(name: str) -> str:
     """The name for what a subsystem sends, where that is not its controller's state."""
     return f"\0{name}"
@@ -37,13 +48,13 @@ class Ports(NamedTuple):
         of = self.states.of
         return of[message_of(name) if message_of(name) in of else name]
 
-    def without_gaps(self, x: Array) -> tuple[Array, list[str]]:
-        """`x` with NaN and inf in messages filled in, and who is deaf because of them."""
+    def without_gaps(self, x: Array) -> tuple[Array, list[Lost]]:
+        """`x` with NaN and inf in messages filled in, and the messages that are lost so."""
         if self.alone is None:
             return x, []
         gaps = ~np.isfinite(x)
         gaps[self.states.of[self.alone]] = False
-        return np.where(gaps, self.states.operating, x), [self.alone] * bool(gaps.any())
+        return np.where(gaps, self.states.operating, x), [Lost(None, self.alone)] * bool(gaps.any())
 
     def read(self, x: Any, disturbances: Any, references: Any) -> tuple[Array, Array, Array]:
         if x is None:
@@ -89,11 +100,11 @@ def carried_memory(
     old: Sequence[Slot], values: Array, new: Sequence[Slot], rest: Array | None = None
 ) -> Array:
     """The memory of a controller that takes over, with `rest` for what the old one did not have."""
-    pairs = zip(old, values, strict=True)
+    pairs = zip(old, values, strict=False)
     kept = {slot[:2]: value + slot.start for slot, value in pairs if slot.role not in _NOT_CARRIED}
     rest = np.zeros(len(new)) if rest is None else rest
     return np.array(
-        [kept[s[:2]] - s.start if s[:2] in kept else own for s, own in zip(new, rest, strict=True)]
+        [kept[s[:2]] - s.start if s[:2] in kept else own for s, own in zip(new, rest, strict=False)]
     )
 
 
@@ -115,12 +126,15 @@ class Outcome(NamedTuple):
     recovered: list[str]
     unreachable: list[str]
     estimate: Array | None = None  # of the plant's own states, if there are sensors
+    rounds: int = 0  # that cooperative controllers took
+    unconverged: Sequence[str] = ()  # those of them that had not agreed by then
 
 
 class Policy(Protocol):
     """A control law. It keeps nothing between samples: the caller carries its memory."""
 
     ports: Ports
+    spare: int  # how many numbers follow the `slots` in the memory; they may be left out
 
     @property
     def slots(self) -> Sequence[Slot]:
@@ -133,10 +147,10 @@ class Policy(Protocol):
         r: Array,
         memory: Array,
         *,
-        deaf: Collection[str] = (),
+        lost: Collection[Lost] = (),
         trial: bool = False,
     ) -> Outcome:
-        """One sample. The `deaf` have not heard all their predecessors.
+        """One sample.
 
         Raises InfeasibleError, except on a `trial`, which gets some input within the limits.
         """

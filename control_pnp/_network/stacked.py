@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from .._base import tolerances as tol
 from .._base.arrays import Array
 from .._base.polytope import intercepts
 from .._local.settings import Settings
-from .._model.assembly import assemble, limit_rows, matrices
+from .._model.assembly import assemble, limit_rows, matrices, shared_rows
 from .._model.network import Network
 from .._model.sizes import cost_scale, input_weights
 from .._model.subsystem import DISTURBANCES, INPUTS, STATES
@@ -53,10 +54,21 @@ class Stacked:
         self.E = out_of @ E[:, network.signals[DISTURBANCES].find(ports.measured.labels)]
         self.cost = into @ cost @ into / self.level
         states, inputs = (limit_rows(network, kind) for kind in (STATES, INPUTS))
-        rows = sparse.block_diag([states.A, inputs.A], format="csr")
-        room = np.append(states.b, inputs.b) - rows @ self.operating
+        # The limits on states alone come first, since those are not imposed on the present state.
+        is_pure = [ports.states.position.keys() >= {*own.labels} for own in network.shared]
+        pure, mixed = ([*compress(network.shared, np.equal(is_pure, k))] for k in (True, False))
+        groups = [
+            (states.A @ sparse.eye_array(n, size), states.b),
+            shared_rows(network, pure),
+            (inputs.A @ sparse.eye_array(size - n, size, k=n), inputs.b),
+            shared_rows(network, mixed),
+        ]
+        rows = sparse.vstack([A for A, _ in groups], format="csr")
+        room = np.concatenate([b for _, b in groups]) - rows @ self.operating
         self.rows = sparse.diags_array(1 / room) @ rows @ into
-        self.state_limits = states
+        # For each limit on states alone, the subsystem that answers for it.
+        self.state_limit_owners = [name for name, _ in states.origins]
+        self.state_limit_owners += [network.sharing(limit)[0] for limit in pure]
         self.tracked = ports.states.find(ports.references.labels)
         self.balance = sparse.eye_array(n, size) - self.dynamics  # balance @ s = E d at rest
 

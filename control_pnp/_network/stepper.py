@@ -14,7 +14,7 @@ from .._local.law import Decision, LocalLaw, Request
 from .._local.packing import pack
 from .._model.network import Network
 from .integral import IntegralAction
-from .policy import Outcome, Ports
+from .policy import Lost, Outcome, Ports, is_lost
 
 _NO_TARGET = np.zeros(0)
 
@@ -39,6 +39,8 @@ def member(network: Network, law: LocalLaw, distributed: bool) -> Member:
 
 class Stepper:
     """The `Policy` of tube controllers. Without `compiled`, all take the plain path."""
+
+    spare = 0
 
     def __init__(self, ports: Ports, members: Sequence[Member], *, compiled: bool = True) -> None:
         self.ports, self._members, self._compiled = ports, members, compiled
@@ -66,10 +68,11 @@ class Stepper:
         r: Array,
         memory: Array,
         *,
-        deaf: Collection[str] = (),
+        lost: Collection[Lost] = (),
         trial: bool = False,
     ) -> Outcome:
         values = np.concatenate((x, d, self._integral.shifted(r, memory), self._constants))
+        deaf = self._deaf(lost)
         u, errors, left = self._compiled_step(values, deaf)
         recovered, unreachable, reasons = [], [], {}
         for i in left:
@@ -92,10 +95,10 @@ class Stepper:
             memory = self._integral.learnt(memory, errors[self._scatter_errors], x, u, d)
         return Outcome(u, memory, recovered, unreachable)
 
-    def plan(self, x: Array, d: Array, r: Array, memory: Array, deaf: Collection[str]) -> Decision:
+    def plan(self, x: Array, d: Array, r: Array, memory: Array, lost: Collection[Lost]) -> Decision:
         """The first member's whole decision, from the plain path."""
         law, r = self._members[0].law, self._integral.shifted(r, memory)
-        request = self._request(0, np.concatenate((x, d, r, self._constants)), deaf)
+        request = self._request(0, np.concatenate((x, d, r, self._constants)), self._deaf(lost))
         decision = law.decide(request, recover=law.data.settings.on_infeasible == "recover")
         if decision is None:
             raise InfeasibleError({law.data.name: partial(law.why_infeasible, request)})
@@ -126,6 +129,13 @@ class Stepper:
                     return {law.data.name: ""}
                 reasons[law.data.name] = law.why_infeasible(request)
         return reasons
+
+    def _deaf(self, lost: Collection[Lost]) -> list[str]:
+        return [
+            name
+            for name, own in zip(self._number, self._members if lost else (), strict=False)
+            if any(is_lost(lost, sender, name) for sender in own.hears)
+        ]
 
     def _compiled_step(
         self, values: Array, deaf: Collection[str]

@@ -148,6 +148,7 @@ class Whole:
                 for j in full.successors.get(name, ())
                 if name in full[j].couplings
             ]
+            seen.append(np.eye(len(part.A))[[s in full.shared_labels for s in part.state_labels]])
             if sensed is not None:
                 seen.append(sensed[:, full.signals[STATES].of[name]].toarray())
             B = None if self._given.has_sensors else part.B
@@ -210,4 +211,5 @@ def _reduced(network: Network, reductions: Mapping[str, Reduction]) -> Network:
 
     parts = [smaller(part) for part in network.parts.values()]
     left = {label for part in parts for label in part.state_labels} | set(network.plant_inputs)
-    return build(parts, order=[label for label in network.owners if label in left])
+    order = [label for label in network.owners if label in left]
+    return replace(build(parts, order=order), shared=network.shared)

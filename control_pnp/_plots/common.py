@@ -8,6 +8,7 @@ import numpy as np
 from .._base.errors import ModelError
 
 LIMIT: dict[str, Any] = {"color": "tab:red", "linestyle": "--", "linewidth": 0.9}
+SWITCH: dict[str, Any] = {"color": "0.5", "linestyle": "-.", "linewidth": 0.8}
 
 
 def axes_grid(ax: Any, shape: tuple[int, int], size: tuple[float, float], **options: Any) -> Any:

@@ -30,7 +30,13 @@ def plot_graph(
     number = {name: i for i, name in enumerate(network.parts)}
     edges = _strengths(network)
     pairs = np.array([(number[j], number[i]) for j, i in edges], int).reshape(-1, 2)
-    places = _layout(len(number), pairs) if positions is None else _given(network, positions)
+    groups = ([number[name] for name in network.sharing(own)] for own in network.shared)
+    ties = np.array([*pairs, *((g[0], other) for g in groups for other in g[1:])], int)
+    places = (
+        _layout(len(number), ties.reshape(-1, 2))
+        if positions is None
+        else _given(network, positions)
+    )
     axes = axes_grid(ax, (1, 1), (7.0, 5.2))
     panel, few = axes[0, 0], len(number) <= _MOST_LABELLED
     size = 32.0 if few else max(1.5, 130 / np.sqrt(len(number)))
@@ -43,6 +49,7 @@ def plot_graph(
             lines += panel.plot(
                 *chosen.T, color=tint, label=mark, **look | {"markersize": max(size, 7)}
             )
+    lines += _draw_shared(panel, network, dict(zip(number, places, strict=True)))
     if few:
         for name, place in zip(number, places, strict=True):
             panel.annotate(name, place, ha="center", va="center", fontsize=8, zorder=4)
@@ -106,6 +113,15 @@ def _strengths(network: Network) -> dict[tuple[str, str], float]:
                 limited = (push / own).max()
                 edges[other, name] = edges.get((other, name), 0.0) + (limited or push.max())
     return edges
+
+
+def _draw_shared(panel: Any, network: Network, places: Mapping[str, Array]) -> list[Any]:
+    """A dotted line from the first subsystem of each shared limit to each of the others."""
+    groups = (network.sharing(limit) for limit in network.shared)
+    ends = {frozenset((first, other)) for first, *others in groups for other in others}
+    points = [point for pair in ends for point in (*map(places.get, pair), [np.nan] * 2)]
+    look = {"color": "tab:green", "linestyle": ":", "label": "shared limit"}
+    return panel.plot(*np.transpose(points), **look) if points else []
 
 
 def _ranges(part: Subsystem, kind: int) -> Array:

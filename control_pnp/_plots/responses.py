@@ -24,7 +24,7 @@ from .._model.subsystem import (
     labels,
 )
 from .._simulation.records import Run
-from .common import LIMIT, axes_grid, control_plot
+from .common import LIMIT, SWITCH, axes_grid, control_plot
 
 _MOST_COLUMNS = 6
 _NEAR = 2.0  # a limit further off than this many times a signal's swing would flatten it
@@ -39,7 +39,7 @@ _MEASURED = {
     "zorder": 1.5,
 }
 _ESTIMATE = {"color": "0.35", "linestyle": (0, (3, 2)), "linewidth": 0.9}
-_SWITCH = {"color": "0.5", "linestyle": "-.", "linewidth": 0.8}
+_UNCONVERGED = {"color": "tab:orange", "marker": "+", "linestyle": "", "markersize": 6}
 _COLOURS = ("C0", "C1", "C2", "C4", "C5", "C6", "C7", "C8", "C9")  # red is for limits
 _DASHES = ("-", "--", "-.")
 
@@ -183,8 +183,11 @@ def _draw(panel: Any, run: Run, signals: Sequence[_Signal], look: dict[str, Any]
     for signal, row in zip(signals, values, strict=True):
         if marked := run.recovered.get(signal.part.name):
             panel.plot(marked, row[np.isin(run.time, marked)], label="recovering", **_RECOVERY)
+        if run.unconverged and trace is run.inputs:
+            marks = row[np.isin(run.time, run.unconverged)]
+            panel.plot(run.unconverged, marks, label="no agreement", **_UNCONVERGED)
     for time in run.switch_times:
-        panel.axvline(time, label="switch", **_SWITCH)
+        panel.axvline(time, label="switch", **SWITCH)
     return line
 
 

@@ -1,6 +1,6 @@
 """Controllers and plants as python-control systems."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ from .._model.assembly import matrices
 from .._model.expanded import expanded_plant
 from .._model.network import Network
 from .._model.subsystem import INPUTS, STATES
-from .._network.policy import Outcome, Policy
+from .._network.policy import Lost, Outcome, Policy
 
 _REMEMBERED_TRIALS = 16
 
@@ -99,6 +99,21 @@ class _PlantBlock:
         return model.y0 + model.C @ (x - model.x0) + model.D @ (w - model.w0)
 
 
+def warn_of(outcome: Outcome) -> None:
+    """Of whatever the guarantees do not cover in this sample."""
+    if outcome.recovered:
+        warn_recovered(outcome.recovered)
+    if outcome.unconverged:
+        warn_unconverged(f"The plans of {listed(outcome.unconverged)} did not agree")
+
+
+def warn_unconverged(what: str) -> None:
+    warn(
+        f"{what}. The inputs are within their own limits, but other limits may not hold. Allow "
+        "more rounds=, or look for lost messages and limits that can barely be met."
+    )
+
+
 def warn_recovered(names: Sequence[str]) -> None:
     warn(
         f"The state of {listed(names)} is outside the feasible region. The input steers it back, "
@@ -107,22 +122,23 @@ def warn_recovered(names: Sequence[str]) -> None:
 
 
 def controller_system(
-    policy: Policy, name: str, references: bool, listeners: Mapping[str, Sequence[str]]
+    policy: Policy, name: str, references: bool, senders: Sequence[str]
 ) -> ct.NonlinearIOSystem:
-    """The controller as a block, with an input that marks each sender in `listeners` as unheard."""
+    """The controller as a block, with an input that marks the message of each of `senders` as lost."""
     ports = policy.ports
     if references:
         ports.read_references(0)
     labels = ports.states.labels + ports.measured.labels
     labels += [f"{label}_ref" for label in ports.references.labels] * references
-    labels += [f"{sender}_missing" for sender in listeners]
-    block = _ControllerBlock(policy, references, list(listeners.values()))
+    labels += [f"{sender}_missing" for sender in senders]
+    block = _ControllerBlock(policy, references, senders)
     return ct.NonlinearIOSystem(
         block.update,
         block.output,
         inputs=list(map(signal_name, labels)),
         outputs=list(map(signal_name, ports.inputs.labels)),
-        states=["recoveries", *(f"{slot.label}_{slot.role}" for slot in policy.slots)],
+        states=["recoveries", *(f"{slot.label}_{slot.role}" for slot in policy.slots)]
+        + [f"plan[{i}]" for i in range(policy.spare)],
         dt=float(ports.dt),
         name=signal_name(name),
     )
@@ -137,12 +153,12 @@ class _ControllerBlock:
     why there is one, which counts the samples spent recovering.
     """
 
-    def __init__(self, policy: Policy, references: bool, listeners: list[Sequence[str]]) -> None:
-        self._policy, self._references, self._listeners = policy, references, listeners
+    def __init__(self, policy: Policy, references: bool, senders: Sequence[str]) -> None:
+        self._policy, self._references, self._senders = policy, references, senders
         self._attempt = lru_cache(maxsize=_REMEMBERED_TRIALS)(self._trial)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _ControllerBlock, (self._policy, self._references, self._listeners)
+        return _ControllerBlock, (self._policy, self._references, self._senders)
 
     def output(self, t: float, state: Any, signals: Any, params: Any) -> Array:
         outcome = self._attempt(_floats(state).tobytes(), _floats(signals).tobytes())
@@ -153,8 +169,7 @@ class _ControllerBlock:
         outcome = self._attempt(state.tobytes(), signals.tobytes())
         if outcome is None or outcome.recovered:
             outcome = self._step(state, signals, trial=False)
-            if outcome.recovered:
-                warn_recovered(outcome.recovered)
+        warn_of(outcome)
         return np.append(state[0] + bool(outcome.recovered), outcome.memory)
 
     def _trial(self, state: bytes, signals: bytes) -> Outcome | None:
@@ -168,10 +183,10 @@ class _ControllerBlock:
         ports = self._policy.ports
         sizes = len(ports.states), len(ports.measured), len(ports.references) * self._references
         x, d, r, missing = np.split(signals, np.cumsum(sizes))
-        x, deaf = ports.without_gaps(x)
-        deaf += [name for sender in np.flatnonzero(missing) for name in self._listeners[sender]]
+        x, lost = ports.without_gaps(x)
+        lost += [Lost(self._senders[i], None) for i in np.flatnonzero(missing)]
         x, d, r = ports.read(x, d if len(d) else None, r if self._references else None)
-        return self._policy.step(x, d, r, state[1:], deaf=deaf, trial=trial)
+        return self._policy.step(x, d, r, state[1:], lost=lost, trial=trial)
 
 
 def _floats(values: Any) -> Array:

@@ -15,7 +15,7 @@ from .._network.policy import Outcome, Policy
 from .causes import Sample, cause
 from .plants import TruePlant
 from .records import TRACES, Run, Trace
-from .schedules import Grid, deaf
+from .schedules import Grid, lost_messages
 from .violations import other_violations, violations
 
 
@@ -98,8 +98,8 @@ class Phase:
                     y = self._sensed(plant, t, x, history) + errors if network.has_sensors else x
                     told = _Told(y, d[self._measured], r, memory)
                     self._record_told(run, rows, k, told)
-                    unheard = deaf(network, missing(t) if callable(missing) else missing)
-                    outcome = self._policy.step(*told, deaf=unheard)
+                    lost = lost_messages(network, missing(t) if callable(missing) else missing)
+                    outcome = self._policy.step(*told, lost=lost)
                     memory, before = outcome.memory, Sample(x, outcome.input, d)
                     history[:m, -1] = outcome.input
                     self._record_outcome(run, rows, k, outcome)
@@ -145,6 +145,10 @@ class Phase:
         ):
             for name in names:
                 marks.setdefault(name, []).append(float(run.time[step]))
+        if outcome.rounds:
+            run.rounds[float(run.time[step])] = outcome.rounds
+        if outcome.unconverged:
+            run.unconverged.append(float(run.time[step]))
         if outcome.estimate is not None:
             run.estimates.values[rows["estimates"], step] = outcome.estimate
 
@@ -186,7 +190,7 @@ class Phase:
         if not (self._loop.misestimated and self.network.has_sensors and (on_model or not step)):
             return
         states = self.network.signals[STATES]
-        pairs = zip(self.slots, memory, strict=True)
+        pairs = zip(self.slots, memory, strict=False)
         estimates = {
             slot.label: value + slot.start for slot, value in pairs if slot.role == "estimate"
         }

@@ -11,6 +11,7 @@ from .._base.errors import ModelError
 from .._base.labelled import by_label, has_labels, is_frame, is_series
 from .._model.network import Network
 from .._model.signals import Signals
+from .._network.policy import Lost
 
 
 class Grid(NamedTuple):
@@ -109,17 +110,12 @@ def _rows(value: Any, labels: list[str], rest: Array, time: Array, what: str, st
     return np.broadcast_to(array, shape).copy()
 
 
-def deaf(network: Network, missing: Any) -> set[str]:
-    """Who misses a message, given names of silent senders and (sender, receiver) pairs."""
-    names: set[str] = set()
+def lost_messages(network: Network, missing: Any) -> set[Lost]:
+    """From names of silent senders, and (sender, receiver) pairs."""
+    lost = set()
     for item in as_list(missing):
         if isinstance(item, tuple | list) and len(item) == 2:
-            sender, receivers = (
-                network.known(item[0], "missing"),
-                [network.known(item[1], "missing")],
-            )
+            lost.add(Lost(*(network.known(end, "missing") for end in item)))
         else:
-            sender = network.known(item, "missing")
-            receivers = list(network.successors.get(sender, ()))
-        names |= {name for name in receivers if sender in network[name].couplings}
-    return names
+            lost.add(Lost(network.known(item, "missing"), None))
+    return lost

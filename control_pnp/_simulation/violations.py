@@ -52,12 +52,13 @@ def violations(network: Network, kind: int, time: Array, values: Array) -> list[
 def other_violations(
     network: Network, time: Array, signal: Callable[[str], Array], rates: Array, noise: Array
 ) -> list[Violation]:
-    """Of the limits on outputs, on mixed signals, on the inputs' `rates` and on the `noise`."""
+    """Of the limits on outputs, on mixed and shared signals, on `rates` and on the `noise`."""
     found = []
     for name, part in network.parts.items():
+        shared = [(limit.labels, limit.polytope) for limit in network.answers_for(name)]
         checks = [
             (limits, own, np.array(list(map(signal, own))), _centre(network, own))
-            for own, limits in ((part.output_labels, part.output_limits), part._mixed)
+            for own, limits in ((part.output_labels, part.output_limits), part._mixed, *shared)
             if len(limits.b)
         ]
         if len(part.input_rates.b):

@@ -1,0 +1,205 @@
+"""`CooperativeMPC`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from .._base import tolerances as tol
+from .._base.arrays import Array, as_count, as_positive, listed
+from .._base.errors import ModelError
+from .._base.tables import Table, Tabulated, cell, counted, table
+from .._cooperative.certificate import team_margins, what_is_promised
+from .._cooperative.designs import Rules, TeamDesign, designed_team
+from .._cooperative.team import Team
+from .._local.settings import Settings
+from .._model.subsystem import STATES
+from .._network.options import Options
+from .._network.policy import network_ports
+from .agent import Agent
+from .base import network_of
+from .certificate import Certificate
+from .pluggable import Change, Pluggable
+
+if TYPE_CHECKING:
+    from .plant import PnPDecomposition
+
+_ROUNDS, _TOLERANCE = 500, 5e-3
+_OPTIONS = ("Q", "R", "horizon", "track", "terminal", "offset_free", "R_rate", "on_infeasible")
+
+
+class CooperativeMPC(Tabulated, Pluggable):
+    """Each subsystem plans for itself, and neighbours exchange plans until they agree.
+
+    The plans that they agree on are those of one MPC problem of the whole network. So this takes
+    couplings of any strength and shared limits, at the price of several rounds of messages in each
+    sample. It has no tube; `verify` says what it guarantees.
+
+    It is called, simulated, wired, plugged and saved like a `PnPController`. Calls always carry a
+    memory, since each sample starts from the last one's plans. ``ctrl[name]`` is an `Agent`, which
+    runs alone on a transport of your own.
+
+    Parameters
+    ----------
+    plant : PnPDecomposition
+        The sampled plant.
+    Q, R, horizon, track, R_rate
+        As for `PnPDecomposition.design`, with one horizon for all.
+    terminal : "lqr" or "zero"
+        With "lqr", each plan ends with its own subsystem's Riccati cost. With "zero", it ends at a
+        steady state, which makes feasibility and convergence provable and needs a longer horizon.
+    offset_free : bool
+        Estimate constant errors of the model, so that tracked signals reach their references.
+    rounds : int, optional
+        The most rounds in one sample, 500 by default.
+    tolerance : float, optional
+        How far plans may differ when the rounds stop, relative to their size. It is 0.005 by
+        default. Plans keep up to a fifth of that part of the room to each state limit free.
+    on_infeasible : "raise" or "recover"
+        Where no plans keep the limits, raise `InfeasibleError`, or warn and exceed them least.
+    look_ahead : int, optional
+        The samples that a plan covers. By default that is the horizon, or as much more as brings
+        the cost near the target within 0.5 % of the network's own LQR cost.
+    progress : bool, optional
+        Show a progress bar. By default, for long designs in terminals and notebooks.
+
+    Raises
+    ------
+    DesignError
+        If the loop, or the observers' errors, would be unstable near the target.
+
+    Examples
+    --------
+    >>> plant = pnp.examples.two_trucks().constrain(shared=[({"f1": 1, "f2": 1}, (-0.5, 0.5))])
+    >>> ctrl = pnp.CooperativeMPC(plant.sample(0.1), Q=10, R=1, horizon=25)
+    >>> float(ctrl([0, 0, 3, 0]).sum().round(2))
+    -0.5
+    """
+
+    _designs: TeamDesign
+    _HOW = ("progress", *Rules._fields)
+    _title = "cooperative MPC"
+
+    def __init__(
+        self,
+        plant: PnPDecomposition,
+        Q: Any,
+        R: Any,
+        horizon: Any,
+        *,
+        track: Any = None,
+        terminal: Any = "lqr",
+        offset_free: Any = False,
+        rounds: int | None = None,
+        tolerance: float | None = None,
+        R_rate: Any = None,
+        on_infeasible: Any = "raise",
+        look_ahead: int | None = None,
+        progress: bool | None = None,
+    ) -> None:
+        network = network_of(plant)
+        values = Q, R, horizon, track, terminal, offset_free, R_rate, on_infeasible
+        options = Options().updated(network, dict(zip(_OPTIONS, values, strict=True)))
+        rules = _read_rules(rounds, tolerance, look_ahead)
+        designs = designed_team(network, options, rules, None, network.parts, {}, progress)
+        self._adopt(designs, plant if designs.network is network else plant._of(designs.network))
+        self._policy  # noqa: B018  (so that the first sample is as quick as the others)
+
+    @classmethod
+    def _of(cls, designs: TeamDesign, plant: PnPDecomposition) -> CooperativeMPC:
+        new = cls.__new__(cls)
+        new._adopt(designs, plant)
+        return new
+
+    def _adopt(self, designs: TeamDesign, plant: PnPDecomposition) -> None:
+        super().__init__(plant)
+        self._designs = designs
+        self._agents: dict[str, Agent] = {}
+
+    def __getitem__(self, name: str) -> Agent:
+        name = self._network.known(name)
+        return self._agents.get(name) or self._agents.setdefault(
+            name, Agent(self._designs.laws[name])
+        )
+
+    @property
+    def look_ahead(self) -> int:
+        """The samples that a plan covers, which is at least the horizon."""
+        return next(iter(self._designs.laws.values())).tuning.horizon.length
+
+    def verify(self, *, progress: bool | None = None) -> Certificate:
+        """Check what can be checked beforehand. Printing the result says what is not promised.
+
+        Examples
+        --------
+        >>> ctrl = pnp.CooperativeMPC(pnp.examples.two_trucks().sample(0.1), 10, 1, 25)
+        >>> print(ctrl.verify())
+        Certificate: holds for 2 subsystems
+        ...
+        Not promised: ...
+        """
+        return Certificate(team_margins(self._designs, progress), what_is_promised(self._designs))
+
+    @cached_property
+    def _policy(self) -> Team:
+        ports = network_ports(self._network, self._settings)
+        return Team(ports, self._network.signals[STATES], self._designs.laws)
+
+    @cached_property
+    def _settings(self) -> Mapping[str, Settings]:
+        return {name: self._designs.options.settings(self._network, name) for name in self}
+
+    @property
+    def _senders(self) -> list[str]:
+        return [name for name, law in self._designs.laws.items() if law.neighbours]
+
+    @property
+    def _saved(self) -> TeamDesign:
+        return self._designs
+
+    def _infeasible(self, x: Array, d: Array, memory: Array, *, explain: bool) -> dict[str, str]:
+        return self._policy.infeasible(x, d, memory)
+
+    def _redesigned_for(self, change: Change) -> CooperativeMPC:
+        options, how = change.options, dict(change.how)
+        if others := {*options.shared, *options.named} - {*_OPTIONS}:
+            raise ModelError(
+                f"CooperativeMPC has no option {listed(sorted(others))}. Use "
+                f"{listed([*_OPTIONS, *self._HOW], 20)}."
+            )
+        progress = how.pop("progress", None)
+        rules = _read_rules(**self._designs.rules._asdict() | how)
+        designs = designed_team(
+            change.network, options, rules, self._designs, change.suspects, change.held, progress
+        )
+        return self._succeeded_by(self._of(designs, self._plant_of(designs.network)))
+
+    def _table(self) -> Table:
+        def row(name: str) -> list[str]:
+            law = self._designs.laws[name]
+            counts = (
+                len(law.sent_rows),
+                law.data.sizes[2],
+                len(self._network.shared_by.get(name, ())),
+            )
+            return [name, *map(str, counts), cell(law.neighbours)]
+
+        tuning = next(iter(self._designs.laws.values())).tuning
+        title = (
+            f"CooperativeMPC of {counted(len(self), 'subsystem')}, dt = {self._network.dt:g}, "
+            f"plans of {counted(self.look_ahead, 'sample')}, terminal {tuning.horizon.terminal!r}"
+        )
+        header = ["subsystem", "signals sent", "received", "shared limits", "neighbours"]
+        return table(title, header, list(self), row)
+
+
+def _read_rules(rounds: int | None, tolerance: float | None, look_ahead: int | None) -> Rules:
+    accuracy = _TOLERANCE if tolerance is None else as_positive(tolerance, "tolerance")
+    if accuracy > 0.1:
+        raise ModelError(f"tolerance is {accuracy:g}. It is relative, so give at most 0.1.")
+    return Rules(
+        _ROUNDS if rounds is None else as_count(rounds, "rounds"),
+        accuracy,
+        None if look_ahead is None else as_count(look_ahead, "look_ahead", tol.MOST_HORIZON),
+    )

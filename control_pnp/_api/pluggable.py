@@ -1,0 +1,439 @@
+"""What the controllers with one part for each subsystem share: plugging, switching and saving."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from os import PathLike
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
+
+import control as ct
+import numpy as np
+
+from .. import _storage
+from .._base.arrays import Array, as_list
+from .._base.errors import ModelError
+from .._base.labelled import by_label, is_series
+from .._model import editing
+from .._model.identity import common_labels, same_signals
+from .._model.link import Link
+from .._model.network import Network
+from .._model.subsystem import STATES, Subsystem
+from .._network.options import Options
+from .._network.policy import carried_memory
+from .._plots.graph import plot_graph
+from .._simulation.run import Scenario, Switch
+from .._simulation.schedules import lost_messages
+from .._simulation.switching import state_after_switch
+from .base import NetworkController, Remembering, network_of
+from .response import Response
+
+if TYPE_CHECKING:
+    from .plant import PnPDecomposition
+
+
+class Change(NamedTuple):
+    """What a controller is to be designed again for."""
+
+    network: Network
+    options: Options
+    suspects: Collection[str]  # whose local data may have changed
+    held: Mapping[str, float]  # where the plant was held so far, under its new labels
+    retune: bool
+    how: dict[str, Any]  # the arguments that are not about any one subsystem
+
+
+class _Designs(Protocol):
+    @property
+    def options(self) -> Options: ...
+    @property
+    def laws(self) -> Mapping[str, object]: ...
+    @property
+    def redesigned(self) -> tuple[str, ...]: ...
+
+
+class Pluggable(NetworkController):
+    """A controller for each subsystem. ``ctrl[name]`` is one of them."""
+
+    _designs: _Designs
+    _HOW: tuple[str, ...] = ("n_jobs", "progress")  # see `Change.how`
+
+    def __call__(
+        self, x: Any, disturbances: Any = None, references: Any = None, *, missing: Any = None
+    ) -> Array:
+        """The network's input for one sample."""
+        signals = self._policy.ports.read(x, disturbances, references)
+        return self._step(*signals, lost_messages(self._network, missing))
+
+    def __getitem__(self, name: str) -> Remembering:
+        raise NotImplementedError
+
+    def __len__(self) -> int:
+        return len(self._designs.laws)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._designs.laws)
+
+    @property
+    def redesigned(self) -> list[str]:
+        """Who was designed anew by the call that made this controller."""
+        return list(self._designs.redesigned)
+
+    def reset(self, state: Any = None, inputs: Any = None) -> None:
+        """Start the memory of calls anew, also that of each ``ctrl[name]``.
+
+        Parameters
+        ----------
+        state : array_like or dict, optional
+            The first estimate, in the forms that `initial_state` takes in `simulate`.
+        inputs : array_like or dict, optional
+            What the inputs have been so far, for dead times and rates. The operating point by
+            default.
+
+        Examples
+        --------
+        >>> plant = pnp.examples.two_trucks().sample(0.1)
+        >>> ctrl = plant.design(10, 1, 25, track=[0], offset_free=True)
+        >>> first = ctrl(0.01)
+        >>> ctrl.reset()
+        >>> np.array_equal(ctrl(0.01), first)
+        True
+        """
+        values = self._restart(state, inputs)
+        for name in self:
+            self[name]._start_from(values)
+
+    def simulate(
+        self,
+        timepts: Any,
+        initial_state: Any = None,
+        disturbances: Any = None,
+        references: Any = None,
+        *,
+        plant: Any = None,
+        params: Mapping[str, Any] | None = None,
+        switches: Sequence[tuple[Any, ...]] = (),
+        missing: Any = None,
+        noise: Any = None,
+        initial_estimate: Any = None,
+        initial_inputs: Any = None,
+        progress: bool | None = None,
+    ) -> Response:
+        """Run the closed loop on the true plant, under zero-order hold.
+
+        That is the nonlinear or continuous plant where there is one, and else the discrete model.
+
+        Parameters
+        ----------
+        timepts : array_like or float
+            Times spaced by the sampling time, or by a whole fraction or multiple of it; or a final
+            time.
+        initial_state : array_like or dict, optional
+            The operating point by default, which is 0 unless one was given. A dict may give
+            outputs too: the plant then starts at rest with those.
+        disturbances, references : optional
+            A constant for each signal, an array of signals by time, a function of time, or a dict
+            of these by label or subsystem name. `disturbances` includes the unmeasured ones.
+            What is not given stays at its operating value.
+        plant : InputOutputSystem or PnPDecomposition, optional
+            Another plant with the same states and inputs, to run on instead. A python-control
+            system gets the model's dead times, and a `PnPDecomposition` has its own.
+        params : dict, optional
+            Parameters of the nonlinear plant, in place of those that it was linearized with.
+        switches : list of tuple, optional
+            ``(time, controller)`` or ``(time, controller, {newcomer: state})``. From the first
+            sample at or after that time, the run goes on with that controller and its plant.
+        missing : list or callable, optional
+            Messages that are lost for the whole of a sample: names of subsystems that nobody
+            hears, and ``(sender, receiver)`` pairs. Or a function of time that returns these.
+        noise : optional
+            What is added to the measurements, in the forms that `disturbances` takes.
+        initial_estimate : array_like or dict, optional
+            The observers' first estimate. It is `initial_state` by default.
+        initial_inputs : array_like or dict, optional
+            What the inputs were before the start. The operating point by default.
+        progress : bool, optional
+            Show a progress bar. By default, for long runs in terminals and notebooks.
+
+        Raises
+        ------
+        InfeasibleError
+            With the run so far in its ``response``.
+
+        Examples
+        --------
+        >>> ctrl = pnp.examples.two_trucks().sample(0.1).design(Q=10, R=1, horizon=25)
+        >>> ctrl.simulate(np.arange(0, 5, 0.1), [0, 0, 3, 0]).states.shape
+        (4, 50)
+        """
+        signals = timepts, initial_state, disturbances, references
+        events = [_read_switch(switch) for switch in as_list(switches)]
+        start = noise, initial_estimate, initial_inputs
+        return self._simulate(Scenario(*signals, plant, params, *start, missing), progress, events)
+
+    def is_feasible(self, x: Any, disturbances: Any = None) -> bool:
+        """Whether every local problem is feasible at `x`, so that the guarantee holds from there.
+
+        `x` is the state, or with sensors its estimate. Past inputs are those of the calls so far.
+
+        Examples
+        --------
+        >>> ctrl = pnp.examples.two_trucks().sample(0.1).design(Q=10, R=1, horizon=25)
+        >>> ctrl.is_feasible([0, 0, 3, 0]), ctrl.is_feasible([0, 0, 4.5, 2])
+        (True, False)
+        """
+        return not self._infeasible_at(x, disturbances, self._remembered(), explain=False)
+
+    def why_infeasible(self, x: Any, disturbances: Any = None) -> dict[str, str]:
+        """For each subsystem that is infeasible at `x`, the reason. Empty if none is.
+
+        Examples
+        --------
+        >>> ctrl = pnp.examples.two_trucks().sample(0.1).design(Q=10, R=1, horizon=25)
+        >>> ctrl.why_infeasible([0, 3, 0, 0])
+        {'truck1': 'v1 is 3, outside its limit v1 <= 2.'}
+        """
+        return self._infeasible_at(x, disturbances, self._remembered(), explain=True)
+
+    def plug_in(
+        self,
+        subsystem: Subsystem | Link | Iterable[Subsystem] | None = None,
+        links: Link | Iterable[Link] = (),
+        *,
+        successors: Mapping[str, Any] | None = None,
+        shared: Any = None,
+        **options: Any,
+    ) -> Self:
+        """A controller for the plant with one more subsystem, more links, or both.
+
+        Only the newcomer and those it acts on are designed; under cooperative control, also those
+        that it feels. This controller stays as it is.
+
+        Parameters
+        ----------
+        subsystem : Subsystem, optional
+            The newcomer, with its limits and the couplings from its predecessors, in the time
+            base that the plant was given in. Its signals go to the end of the network's vectors.
+            One taken as ``plant[name]`` comes with the links, successors and shared limits that
+            it had there.
+        links : Link or list of Link, optional
+            New links, to the newcomer or between others.
+        successors : dict, optional
+            ``A_ji`` by name, for each subsystem that the newcomer acts on other than by a link.
+        shared : list of tuple, optional
+            New shared limits, as for `PnPDecomposition.constrain`. One that adds the newcomer to a
+            total replaces the total without it.
+        **options
+            Arguments that the controller was made with. One value is for the newcomer; a dict is for
+            those it names. Otherwise the newcomer gets what was given for all subsystems.
+
+        Raises
+        ------
+        DesignError
+            Naming who objects, and why.
+
+        Examples
+        --------
+        >>> from control_pnp.examples import POWER_DESIGN, power_area, power_network, tie_line
+        >>> ctrl = power_network(1).sample(1).design(**POWER_DESIGN)
+        >>> ctrl.plug_in(power_area(5), [tie_line(2, 5), tie_line(4, 5)]).redesigned
+        ['area5', 'area2', 'area4']
+        """
+        network, touched = editing.plugged(self._network, subsystem, links, successors, shared)
+        newcomers = [name for name in touched if name not in self._designs.laws]
+        scope = newcomers or touched
+        for key, value in options.items():
+            if is_series(value):
+                value = options[key] = by_label(value, network.parts)
+            if not isinstance(value, Mapping) and key not in self._HOW:
+                options[key] = dict.fromkeys(scope, value)
+        kept = self._designs.options
+        chosen = kept.updated(
+            network, {k: v for k, v in options.items() if k not in self._HOW}, scope
+        )
+        touched = [*touched, *chosen.changed_from(kept)]
+        how = {key: options[key] for key in self._HOW if key in options}
+        return self._redesign(network, dict.fromkeys(touched), how, kept=chosen)
+
+    def unplug(self, name: str | Link | tuple[str, str], *, retune: bool = False) -> Self:
+        """A controller for the plant without a subsystem, or without a link.
+
+        No tube is designed again unless a removed link was part of someone's own dynamics, and
+        cooperative controllers only next to what has gone. A plant
+        split from a python-control system has no links, so its ``A_ii`` stay as they are: as if
+        the subsystem were frozen at its operating point. If a line or a spring should go with it,
+        split the new system and call `reconfigure`.
+
+        Parameters
+        ----------
+        name : str, Link or pair of str
+            The subsystem; or the two subsystems whose links go.
+        retune : bool
+            Also redesign the successors, whose tubes are now larger than they need be.
+
+        Examples
+        --------
+        >>> from control_pnp.examples import POWER_DESIGN, power_network
+        >>> power_network(2).sample(1).design(**POWER_DESIGN).unplug("area4").redesigned
+        ['area3', 'area5']
+        """
+        network, touched = editing.unplugged(self._network, name)
+        return self._redesign(network, touched, {}, retune)
+
+    def reconfigure(
+        self, new_plant: PnPDecomposition, *, retune: bool = False, **options: Any
+    ) -> Self:
+        """A controller for another plant, keeping each design whose local data still holds.
+
+        Parameters
+        ----------
+        new_plant : PnPDecomposition
+            If in continuous time, it is sampled like the present one.
+        retune : bool
+            Also redesign those that have only lost predecessors.
+        **options
+            Arguments that the controller was made with, to change.
+
+        Examples
+        --------
+        >>> from control_pnp.examples import POWER_DESIGN, power_network
+        >>> ctrl = power_network(1).sample(1).design(**POWER_DESIGN)
+        >>> ctrl.reconfigure(power_network(2)).redesigned
+        ['area2', 'area4', 'area5']
+        """
+        network = network_of(new_plant)
+        network = network if network.dt else network.sampled(self._network.dt)
+        kept = self._designs.options.relabelled(self._network, network)
+        return self._redesign(network, network.parts, options, retune, kept)
+
+    def can_switch_to(
+        self,
+        new: Pluggable,
+        x: Any,
+        joining: Mapping[str, Any] | None = None,
+        disturbances: Any = None,
+    ) -> bool:
+        """Whether it is safe to hand over to `new` now: all its local problems are feasible.
+
+        Parameters
+        ----------
+        new : PnPController or CooperativeMPC
+            As from `plug_in`, `unplug` or `reconfigure`.
+        x : array_like or dict
+            The present state of this controller's plant.
+        joining : dict, optional
+            The newcomers' states by name. At their operating points by default.
+        disturbances : array_like or dict, optional
+            The measured disturbances of the new plant.
+
+        Examples
+        --------
+        >>> from control_pnp.examples import POWER_DESIGN, power_network
+        >>> old = power_network(1).sample(1).design(**POWER_DESIGN)
+        >>> new = old.reconfigure(power_network(2))
+        >>> old.can_switch_to(new, 0), old.can_switch_to(new, 0, {"area5": [0.09, 0.1, 0, 0]})
+        (True, False)
+        """
+        if not isinstance(new, Pluggable):
+            raise ModelError(
+                f"new must be a PnPController or a CooperativeMPC, not {type(new).__name__}."
+            )
+        x = self._network.signals[STATES].read(x, "The state", whole=True)
+        names = common_labels([self._network, new._network])[1]
+        x = state_after_switch(self._network, x, new._network, names, joining)
+        return not new._infeasible_at(x, disturbances, self._handed_to(new), explain=False)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the plant and the designs to a file that `load` reads.
+
+        The file is replaced whole or not at all. A nonlinear plant is code, so only its
+        linearization is stored; the memory of calls is not stored.
+
+        Examples
+        --------
+        >>> ctrl = pnp.examples.two_trucks().sample(0.1).design(Q=10, R=1, horizon=25)
+        >>> ctrl.save("trucks.pnp")
+        """
+        _storage.write(path, self._saved)
+
+    def plot_graph(
+        self, *, positions: Mapping[str, Any] | None = None, ax: Any = None
+    ) -> ct.ControlPlot:
+        """Like `PnPDecomposition.plot_graph`, marking who was redesigned by a change.
+
+        Examples
+        --------
+        >>> from control_pnp.examples import POWER_DESIGN, power_network
+        >>> ctrl = power_network(2).sample(1).design(**POWER_DESIGN)
+        >>> cplt = ctrl.unplug("area4").plot_graph()
+        """
+        changed = self.redesigned if len(self.redesigned) < len(self) else []
+        return plot_graph(self._network, {"redesigned": changed}, positions, ax)
+
+    @property
+    def _saved(self) -> _storage.Content:
+        raise NotImplementedError
+
+    def _infeasible(self, x: Array, d: Array, memory: Array, *, explain: bool) -> dict[str, str]:
+        """Who is infeasible at this state of the plant. Without `explain`, one may stand for all."""
+        raise NotImplementedError
+
+    def _redesigned_for(self, change: Change) -> Self:
+        raise NotImplementedError
+
+    def _infeasible_at(
+        self, x: Any, disturbances: Any, memory: Array, *, explain: bool
+    ) -> dict[str, str]:
+        if x is None:
+            raise ModelError("The state is None. Give the measured state.")
+        state = self._network.signals[STATES].read(x, "The state", whole=True)
+        d = self._policy.ports.read_measured(disturbances)
+        return self._infeasible(state, d, memory, explain=explain)
+
+    def _redesign(
+        self,
+        network: Network,
+        suspects: Collection[str],
+        options: dict[str, Any],
+        retune: bool = False,
+        kept: Options | None = None,
+    ) -> Self:
+        how = {key: options.pop(key) for key in self._HOW if key in options}
+        chosen = (kept or self._designs.options).updated(network, options)
+        held = self._network.held
+        if held:
+            matches = same_signals(self._network, network)
+            held = {now: held[before] for now, before in matches.items() if before in held}
+        return self._redesigned_for(Change(network, chosen, suspects, held, retune, how))
+
+    def _plant_of(self, network: Network) -> PnPDecomposition:
+        return self._plant if network is self._network else self._plant._of(network)
+
+    def _succeeded_by(self, new: Self) -> Self:
+        if self._memory is not None:
+            new._memory = self._handed_to(new)
+        return new
+
+    def _handed_to(self, new: Pluggable) -> Array:
+        """The memory that `new` would go on with, so that the handover is smooth."""
+        if self._memory is None:
+            return new._remembered()
+        names = common_labels([self._network, new._network])[1]
+        slots = [
+            slot._replace(label=names.get(slot.label, slot.label)) for slot in new._policy.slots
+        ]
+        return carried_memory(self._policy.slots, self._memory, slots, new._remembered())
+
+
+def _read_switch(switch: Any) -> Switch:
+    if isinstance(switch, tuple | list) and len(switch) in (2, 3):
+        time, new, joining = (*switch, None)[:3]
+        if (
+            isinstance(time, numbers.Real)
+            and np.isfinite(float(time))
+            and isinstance(new, Pluggable)
+        ):
+            return Switch(float(time), new._loop, joining)
+    raise ModelError(
+        "switches must be a list of (time, controller) or (time, controller, {newcomer: state})."
+    )

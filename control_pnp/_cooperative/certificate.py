@@ -1,0 +1,95 @@
+"""What can be checked of cooperative controllers before they run, from their stored numbers."""
+
+from functools import partial
+
+import numpy as np
+
+from .._base.progress import progress_bar
+from .._local.certificate import margin_of
+from .._local.matching import same
+from .._model.network import is_faithful
+from .._network.holding import is_held
+from .designs import TeamDesign
+from .gather import Gatherer
+from .loop import MOST_STATES, Loop, loops, observer_margin
+
+
+def team_margins(designs: TeamDesign, progress: bool | None) -> dict[str, dict[str, float]]:
+    """For each subsystem, the margin of each check. Those of a loop are the same for all in it."""
+    network, members = designs.network, designs.members
+    gather = Gatherer(network, partial(designs.options.settings, network))
+    found = {}
+    with progress_bar(len(members), "Verifying", " subsystems", progress) as bar:
+        for name in members:
+            found[name] = {
+                "model": margin_of(partial(_model, designs, gather, name)),
+                "channels": margin_of(partial(_channels, designs, name)),
+            }
+            bar.update()
+    if any(margin < 0 for own in found.values() for margin in own.values()):
+        return found  # a loop can be judged only if its parts are sound
+    horizon = next(iter(designs.laws.values())).tuning.horizon
+    check, margin = ("stability", _stability) if horizon.terminal == "lqr" else ("reach", _reach)
+    for loop in loops(members, members):
+        value = margin_of(partial(margin, loop, horizon.length))
+        for name in loop.names:
+            found[name][check] = min(value, found[name].get(check, np.inf))
+    if network.has_sensors:
+        gains = {name: law.design.gain for name, law in designs.laws.items()}
+        value = margin_of(partial(observer_margin, members, gains))
+        found = {name: own | {"observer": value} for name, own in found.items()}
+    return found
+
+
+def what_is_promised(designs: TeamDesign) -> str:
+    laws = designs.laws.values()
+    if next(iter(laws)).tuning.horizon.terminal == "zero":
+        text = (
+            "Promised, on the sampled model and to the tolerance of agreement: a feasible start "
+            "stays feasible, keeps the limits, and converges.\nNot promised: any of that under "
+            "unmeasured disturbances, errors of the estimate or of the model, or without agreement."
+        )
+    else:
+        text = (
+            "Promised: inputs keep their own limits; and on the sampled model, agreed plans keep "
+            "all limits at the next sample and are stable near the target.\nNot promised: that a "
+            "feasible start stays feasible or converges from far away (terminal='zero' promises "
+            "that), nor anything under unmeasured disturbances or without agreement."
+        )
+    if sum(law.model.states for law in laws) > MOST_STATES:
+        text += " A network this large is checked by neighbourhoods, which is no proof."
+    return text
+
+
+def _model(designs: TeamDesign, gather: Gatherer, name: str) -> float:
+    """The controller was made for this subsystem as it is now, and as it is simulated."""
+    network = designs.network
+    is_right = same(gather(name), designs.laws[name].data) and is_faithful(network, name)
+    return 0.0 if is_right and is_held(network, gather.settings, name) else -np.inf
+
+
+def _channels(designs: TeamDesign, name: str) -> float:
+    """Both ends of each channel use the same coordinates, with penalties above zero."""
+    law = designs.laws[name]
+    for other, own in zip(law.neighbours, law.design.penalties, strict=True):
+        theirs = designs.laws[other]
+        if theirs.tuning != law.tuning:
+            return -np.inf
+        if not same(own, theirs.design.penalties[theirs.neighbours.index(name)]):
+            return -np.inf
+        for basis, inverse, stiffness, weights in own:
+            is_inverse = np.allclose(basis @ inverse, np.eye(len(basis)), rtol=0, atol=1e-6)
+            if not (is_inverse and (stiffness > 0).all() and (weights > 0).all()):
+                return -np.inf
+    return 0.0
+
+
+def _stability(loop: Loop, length: int) -> float:
+    """One less the slowest mode of the loop, while no limit binds."""
+    return 1 - loop.radius(length)
+
+
+def _reach(loop: Loop, length: int) -> float:
+    """The samples to spare in getting from one steady state to another; no mode may be left out."""
+    steps, fixed_modes = loop.staircase
+    return length - steps if (np.abs(fixed_modes) < 1).all() else -np.inf

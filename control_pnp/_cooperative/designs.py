@@ -1,0 +1,267 @@
+"""Building a network's cooperative controllers, and building again only where local data changed."""
+
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base import tolerances as tol
+from .._base.arrays import Array, listed
+from .._base.errors import DesignError, ModelError, Refusal, SolverError, warn
+from .._base.progress import progress_bar
+from .._local.matching import same
+from .._local.observer import undetected_modes
+from .._local.terminal import too_few_steps
+from .._model.network import Network
+from .._network.holding import announce_held, held_network
+from .._network.options import Options, common, require_sampled
+from .data import AgentData
+from .gather import Gatherer
+from .law import AgentDesign, AgentLaw, Penalties, Tuning
+from .loop import Member, loops, observer_margin
+from .model import planning_model, seen_part
+from .observer import STYLES, observer_gain
+from .penalties import PLAN_RANGE, TARGET_RANGE, channel_penalty, stiffnesses
+from .problems import Horizon, plan_problem, target_problem
+
+_OFFSET_RATES = (0.02, 0.3)  # per sample; between these, three time constants fit the horizon
+
+
+class Rules(NamedTuple):
+    """The arguments that are one for the whole network."""
+
+    rounds: int
+    tolerance: float
+    look_ahead: int | None
+
+
+@dataclass(frozen=True, eq=False)
+class TeamDesign:
+    network: Network
+    options: Options
+    rules: Rules
+    laws: dict[str, AgentLaw]
+    redesigned: tuple[str, ...]
+
+    @property
+    def members(self) -> dict[str, Member]:
+        return {name: Member(law.data, law.model) for name, law in self.laws.items()}
+
+
+def designed_team(
+    network: Network,
+    options: Options,
+    rules: Rules,
+    old: TeamDesign | None,
+    suspects: Collection[str],
+    held: Mapping[str, float],
+    progress: bool | None,
+) -> TeamDesign:
+    """Controllers for `network`. Those of `old` are kept unless they are suspect and outdated.
+
+    `held` is where the plant was held before, if not at its operating point.
+    """
+    require_sampled(network)
+    gather = Gatherer(network, partial(options.settings, network))
+    network = gather.network = held_network(network, gather.settings, held, suspects)
+    laws = {name: law for name, law in old.laws.items() if name in network.parts} if old else {}
+    if network.held != held:
+        suspects = network.parts
+    around = (other for name in suspects for other in network.neighbours(name))
+    fresh = [gather(name) for name in dict.fromkeys([*suspects, *around])]
+    changed = _members([d for d in fresh if d.name not in laws or not same(d, laws[d.name].data)])
+    members = {n: changed.get(n) or Member(laws[n].data, laws[n].model) for n in network.parts}
+    kept = (
+        old if old and (rules, _horizon(old, None)) == (old.rules, _horizon(old, gather)) else None
+    )
+    tuning = _tuning(
+        gather, rules, members, changed, kept and next(iter(kept.laws.values())).tuning
+    )
+    if any(law.tuning != tuning for law in laws.values()):
+        changed = members
+    gains = _gains(members, changed, laws)
+    changed = {n: members[n] for n in (*changed, *(n for n in gains if n not in changed))}
+    penalties = _penalties(members, changed, laws, tuning.horizon, progress)
+    for name, (data, model) in changed.items():
+        own = tuple(penalties[frozenset((name, channel.neighbour))] for channel in data.channels)
+        laws[name] = AgentLaw(AgentDesign(data, tuning, gains[name], own), model)
+    announce_held(network, held, gather.settings)
+    return TeamDesign(network, options, rules, {n: laws[n] for n in network.parts}, tuple(changed))
+
+
+def _horizon(old: TeamDesign, gather: Gatherer | None) -> int:
+    """The horizon that was asked for: before, or with `gather` now."""
+    if gather:
+        return gather.settings(next(iter(gather.network.parts))).horizon
+    return old.options.settings(old.network, next(iter(old.network.parts))).horizon
+
+
+def _members(every: list[AgentData]) -> dict[str, Member]:
+    members, reasons = {}, {}
+    for data in every:
+        try:
+            members[data.name] = Member(data, planning_model(data))
+        except (Refusal, SolverError) as reason:
+            reasons[data.name] = str(reason)
+    if reasons:
+        raise DesignError(reasons)
+    return members
+
+
+def _tuning(
+    gather: Gatherer,
+    rules: Rules,
+    members: Mapping[str, Member],
+    changed: Collection[str],
+    before: Tuning | None,
+) -> Tuning:
+    settings = {name: gather.settings(name) for name in members}
+    horizon, terminal, offset_free = (
+        common(settings, key) for key in ("horizon", "terminal", "offset_free")
+    )
+    if terminal not in ("lqr", "zero"):
+        raise ModelError("This controller takes terminal='lqr' or 'zero'.")
+    every = [member.data for member in members.values()]
+    if offset_free and not before and not any(data.tracked for data in every):
+        raise ModelError("offset_free=True needs signals to hold. Name them with track=.")
+    if rules.look_ahead and rules.look_ahead < horizon:
+        raise ModelError(f"look_ahead is {rules.look_ahead}. Give at least the horizon, {horizon}.")
+    had = before.horizon.length if before and before.horizon.terminal == terminal else None
+    least = had or rules.look_ahead or horizon
+    around = changed if had else members
+    if terminal == "zero":
+        length = _long_enough(members, around, least)
+    else:
+        length = _look_ahead(members, around, least, is_fixed=bool(had or rules.look_ahead))
+        if rules.look_ahead and length != least:
+            reason = (
+                f"with look_ahead={least} the loop is unstable. Give {length}, or leave it out."
+            )
+            raise DesignError(dict.fromkeys(changed or members, reason))
+    moves = offset_free or any(data.tracked or data.measured.labels for data in every)
+    moves = moves or bool(before and before.horizon.is_movable)
+    rate = float(np.clip(3 / horizon, *_OFFSET_RATES)) * offset_free
+    ending = Horizon(length, terminal, terminal == "zero" and moves)
+    return Tuning(ending, rules.rounds, rules.tolerance, rate)
+
+
+def _long_enough(members: Mapping[str, Member], around: Collection[str], least: int) -> int:
+    """A plan that must end at a steady state needs the steps to get from one to another."""
+    steps = max((loop.staircase.steps for loop in loops(members, around)), default=0)
+    if steps > least:
+        warn(f"The plant: {too_few_steps(least, steps)}")
+    return max(least, steps)
+
+
+def _look_ahead(
+    members: Mapping[str, Member], around: Collection[str], least: int, *, is_fixed: bool
+) -> int:
+    """A length that `is_fixed` changes only if the loop would be unstable."""
+    length = max(least, 1 + any(len(m.data.channels) for m in members.values()) * (not is_fixed))
+    for loop in loops(members, around):
+        if is_fixed and loop.radius(length) < 1:
+            continue
+        try:
+            found = loop.look_ahead(length)
+        except Refusal as reason:
+            if len(loop.names) < len(members):
+                continue  # those outside this neighbourhood may have the inputs that it lacks
+            modes = [own for own in loop.staircase.fixed_modes if abs(own) >= 1 - tol.RANK]
+            text = str(reason)
+            if modes:
+                text = f"no input of the plant moves its mode at {modes[0]:.4g}. Add one that does."
+            raise DesignError(dict.fromkeys(loop.names, text)) from None
+        if found is None:
+            text = (
+                f"the loop of {listed(loop.names)} is unstable for every length of plan that fits. "
+                "Merge the subsystems that act on each other most, or use terminal='zero'."
+            )
+            raise DesignError(dict.fromkeys(loop.names, text))
+        length = found
+    return length
+
+
+def _gains(
+    members: Mapping[str, Member], changed: Collection[str], laws: Mapping[str, AgentLaw]
+) -> dict[str, Array]:
+    """Observers for those that changed; for all, if the network's errors would not die out else."""
+    if not any(member.data.sensing for member in members.values()):
+        return {name: observer_gain(members[name].data, STYLES[0]) for name in changed}
+    kept = {name: law.design.gain for name, law in laws.items()}
+    for gains in _candidates(members, changed):
+        if observer_margin(members, kept | gains) > 0:
+            return gains
+    reasons = {}
+    for name, (data, _) in members.items():
+        if data.sensing:
+            T, own = seen_part(data, data.sensing.C)
+            if modes := undetected_modes(T @ data.matrices[0][:, own], data.sensing.C[:, own]):
+                reasons[name] = (
+                    f"its sensors ({listed(data.readings.labels)}) do not detect its mode at "
+                    f"{modes[0]:.4g}. Add a sensor, or merge it with a neighbour that sees the mode."
+                )
+    text = (
+        "the errors of its observer and its neighbours' feed each other. Measure the states that "
+        "neighbours feel, or merge the subsystems that act on each other most."
+    )
+    raise DesignError(reasons or {name: text for name, own in members.items() if own.data.sensing})
+
+
+def _candidates(
+    members: Mapping[str, Member], changed: Collection[str]
+) -> Iterator[dict[str, Array]]:
+    for names in [changed] + [members] * (len(changed) < len(members)):
+        for style in STYLES:
+            try:
+                yield {name: observer_gain(members[name].data, style) for name in names}
+            except Refusal:
+                continue
+
+
+def _penalties(
+    members: Mapping[str, Member],
+    changed: Mapping[str, Member],
+    laws: Mapping[str, AgentLaw],
+    horizon: Horizon,
+    progress: bool | None,
+) -> dict[frozenset[str], Penalties]:
+    """For each channel of those that changed. One to a controller that stays keeps its penalties."""
+    found: dict[frozenset[str], Penalties] = {}
+    waiting: dict[frozenset[str], tuple[Array, Array]] = {}  # the stiffnesses of one end
+    with progress_bar(len(changed), "Designing", " subsystems", progress) as bar:
+        for name, (data, model) in changed.items():
+            units = [_units(members[name], members[c.neighbour]) for c in data.channels]
+            plans = stiffnesses(plan_problem(data, model, horizon), units, PLAN_RANGE)
+            targets = stiffnesses(target_problem(data, model), units, TARGET_RANGE)
+            for channel, unit, *own in zip(data.channels, units, plans, targets, strict=True):
+                other, ends = channel.neighbour, frozenset((name, channel.neighbour))
+                if other not in changed:
+                    found[ends] = laws[other].design.penalties[laws[other].neighbours.index(name)]
+                elif ends not in waiting:
+                    waiting[ends] = own[0], own[1]
+                else:
+                    theirs = waiting.pop(ends)
+                    first, second = (own, theirs) if name < other else (theirs, own)
+                    found[ends] = Penalties(
+                        channel_penalty(first[0], second[0], unit, is_target=False),
+                        channel_penalty(first[1], second[1], unit, is_target=True),
+                    )
+            bar.update()
+    return found
+
+
+def _units(*ends: Member) -> Array:
+    """For each signal of a channel, the size at which it costs its two ends about one."""
+    first, second = sorted(ends, key=lambda end: end.data.name)
+    units = []
+    for sender, receiver in ((first, second), (second, first)):
+        sent = next(c.sent for c in sender.data.channels if c.neighbour == receiver.data.name)
+        felt = next(c.received for c in receiver.data.channels if c.neighbour == sender.data.name)
+        own = sum(sender.data.sizes[:2])
+        size = np.linalg.norm(sent[:, :own] @ sender.model.stage[:own], axis=1)
+        effect = np.linalg.norm(receiver.model.into @ receiver.data.dynamics @ felt.T, axis=0)
+        size = np.where(size > 0, size, 1.0)
+        units.append(np.sqrt(size / np.where(effect > 0, effect, 1 / size)))
+    return np.concatenate(units)

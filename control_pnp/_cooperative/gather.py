@@ -1,0 +1,226 @@
+"""Gathering one cooperative controller's local data from the network.
+
+A subsystem receives just the combinations of a neighbour's signals that it feels. A shared limit
+is one more signal: each subsystem sends its part of the sum on, and the first keeps the limit.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from .._base import tolerances as tol
+from .._base.arrays import Array
+from .._base.polytope import describe, shifted
+from .._local.estimation import spread
+from .._local.gather import tracked_by_sensors
+from .._local.settings import Settings
+from .._model.expansion import Expansion, expand
+from .._model.network import Network
+from .._model.paths import Past, Terms, matrix
+from .._model.shared import SharedLimit
+from .._model.start import start_value
+from .._model.steady import drift
+from .._model.subsystem import DISTURBANCES, readings
+from .data import AgentData, Channel, Labelled, Limit, Sensing
+
+_MOST_SUMMED = 8  # parts of a shared limit that one subsystem adds up; more go through a tree
+
+
+class _Felt(NamedTuple):
+    """The signals ``rows @ labels``, each of which stands in for one of the `leading` labels."""
+
+    labels: list[str]
+    rows: Array
+    leading: list[str]
+
+
+class Gatherer:
+    """Remembers what neighbours read of each other, since both ends of a channel need that."""
+
+    def __init__(self, network: Network, settings: Callable[[str], Settings]) -> None:
+        self.network, self.settings = network, cache(settings)
+        self.expansion, self.felt = cache(self._expansion), cache(self._felt)
+
+    def __call__(self, name: str) -> AgentData:
+        return _Subsystem(self, name).data()
+
+    def _expansion(self, name: str) -> Expansion:
+        return expand(self.network, name, self.settings(name).uses, knows_all=True)
+
+    def _felt(self, name: str) -> dict[str, _Felt]:
+        """By neighbour, the fewest signals of it that the subsystem's equations need."""
+        network, own = self.network, self.expansion(name)
+        parts = [
+            own.contribution(network[name], limit) for limit in network.shared_by.get(name, ())
+        ]
+        equations: list[Terms] = [own.motion, own.limits, own.sensors]
+        equations += [{key: np.array([value]) for key, value in part.items()} for part in parts]
+        read: dict[str, dict[str, None]] = {}
+        for key in (key for terms in equations for key, c in terms.items() if c.any()):
+            if key not in own.keys and key.label not in own.inputs:
+                owner, kind, _ = network.locate(key.label)
+                if kind != DISTURBANCES:
+                    read.setdefault(owner.name, {})[key.label] = None
+        found = {}
+        for other, labels in read.items():
+            keys = [Past(label, 0) for label in labels]
+            blocks = [matrix(t, keys, len(next(iter(t.values())))) for t in equations if t]
+            rows, pivots = _echelon(np.vstack(blocks))
+            found[other] = _Felt(list(labels), rows, [keys[i].label for i in pivots])
+        return found
+
+
+def _echelon(effect: Array) -> tuple[Array, list[int]]:
+    """Rows, and columns in which they are the identity, with ``effect[:, columns] @ rows = effect``."""
+    effect = effect[effect.any(axis=1)]
+    effect = effect / np.abs(effect).max(axis=1, keepdims=True)
+    sizes = np.abs(effect).max(axis=0)
+    triangle, order = linalg.qr(effect / sizes, mode="r", pivoting=True)
+    rank = np.count_nonzero(np.abs(np.diag(triangle)) > tol.ROUND_OFF * abs(triangle[0, 0]))
+    if rank == len(sizes):
+        return np.eye(rank), list(range(rank))
+    rows = np.empty((rank, len(sizes)))
+    rows[:, order] = linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank])
+    return rows * sizes / sizes[order[:rank], None], order[:rank].tolist()
+
+
+class _Subsystem:
+    """One subsystem's equations, written over its stage."""
+
+    def __init__(self, gatherer: Gatherer, name: str) -> None:
+        self._gatherer, self._name = gatherer, name
+        self._network = network = gatherer.network
+        self._part, self._own = network[name], gatherer.expansion(name)
+        self._shared = network.shared_by.get(name, [])
+        # A received signal has the key of the label that it stands in for, or of its partial sum.
+        self._received: dict[str, list[Past]] = {other: [] for other in network.neighbours(name)}
+        for other, felt in gatherer.felt(name).items():
+            self._received[other] += [Past(label, 0) for label in felt.leading]
+        for number, limit in enumerate(self._shared):
+            for child in self._children(limit):
+                self._received[child].append(Past(child, -1 - number))
+        self._received = dict(sorted(self._received.items()))
+        self._keys = self._own.keys + [Past(label, 0) for label in self._own.inputs]
+        self._keys += [key for keys in self._received.values() for key in keys]
+
+    def data(self) -> AgentData:
+        network, part, own = self._network, self._part, self._own
+        n, given = len(own.keys), self._gatherer.settings(self._name)
+        dynamics = matrix(own.motion, self._keys, n)
+        A, B, E, _ = own.split(own.motion, n)
+        settings = given.expanded(part, own).well_posed(self._name, A, B, own.inputs)
+        starts = np.array([start_value(network, label) for label in part.state_labels])
+        loads = tuple(own.loads)
+        return AgentData(
+            name=self._name,
+            dt=network.dt,
+            dynamics=dynamics,
+            E=E,
+            drift=np.pad(drift(network, self._name), (0, len(own.added))),
+            Q=settings.Q,
+            R=settings.R,
+            limits=tuple(self._limits()),
+            channels=tuple(self._channels()),
+            states=Labelled(part.state_labels, starts, own.centre[: len(starts)]),
+            added=tuple(own.added),
+            added_centre=own.centre[len(starts) :],
+            inputs=self._held(part.input_labels)._replace(
+                default=np.array([start_value(network, label) for label in part.input_labels])
+            ),
+            free=tuple(map(part.input_labels.index, own.inputs)),
+            measured=Labelled(loads, network.operating(loads), network.centre(loads)),
+            references=self._held(tuple(own.labels[i] for i in settings.track)),
+            tracked=settings.track,
+            readings=self._held(readings(part)),
+            sensing=self._sensing(),
+            seen_offsets=tracked_by_sensors(part, own, given),
+            recovers=settings.on_infeasible == "recover",
+        )
+
+    def _held(self, labels: tuple[str, ...]) -> Labelled:
+        return Labelled(labels, self._network.centre(labels), self._network.centre(labels))
+
+    def _children(self, limit: SharedLimit) -> list[str]:
+        """Those whose partial sums of a shared limit come to this subsystem."""
+        names = self._network.sharing(limit)
+        first = 1 + _MOST_SUMMED * names.index(self._name)
+        return names[first : first + _MOST_SUMMED]
+
+    def _partial_sum(self, number: int) -> Array:
+        limit = self._shared[number]
+        terms = self._own.contribution(self._part, limit)
+        terms |= {Past(child, -1 - number): 1.0 for child in self._children(limit)}
+        return np.array([terms.get(key, 0.0) for key in self._keys])
+
+    def _channels(self) -> Iterator[Channel]:
+        place = {key: i for i, key in enumerate(self._keys)}
+        stage = np.eye(len(place))
+        sums: dict[str, list[Array]] = {}
+        for number, limit in enumerate(self._shared):
+            names = self._network.sharing(limit)
+            if position := names.index(self._name):
+                parent = names[(position - 1) // _MOST_SUMMED]
+                sums.setdefault(parent, []).append(self._partial_sum(number))
+        for other, keys in self._received.items():
+            sent = [stage[:0]]
+            if felt := self._gatherer.felt(other).get(self._name):
+                sent.append(felt.rows @ stage[[place[Past(label, 0)] for label in felt.labels]])
+            rows = np.vstack(sent + sums.get(other, []))
+            if len(rows) or keys:
+                yield Channel(other, rows, stage[[place[key] for key in keys]])
+
+    def _limits(self) -> Iterator[Limit]:
+        network, part, own = self._network, self._part, self._own
+        n = len(own.keys)
+        moves = np.array([False] * len(part.A) + [slot.role == "move" for slot in own.added])
+        rows = matrix(own.limits, self._keys, len(own.room))
+        for row, room, (text, _) in zip(rows, own.room, own.limit_texts, strict=True):
+            yield Limit(row / room, text, bool(row[:n][moves].any()), True)
+        inputs = part.input_limits
+        rooms = shifted(inputs, -network.centre(part.input_labels)).b
+        terms = {Past(s, 0): c for s, c in zip(part.input_labels, inputs.A.T, strict=True)}
+        rows = matrix(terms, self._keys, len(rooms))
+        for row, room, normal, bound in zip(rows, rooms, inputs.A, inputs.b, strict=True):
+            if row.any():
+                text = describe(normal, bound, part.input_labels)
+                yield Limit(row / room, text, True, False)
+        for number, limit in enumerate(self._shared):
+            if network.sharing(limit)[0] == self._name:
+                room = limit.bound - limit.coefficients @ network.centre(limit.labels)
+                row = self._partial_sum(number) / room
+                yield Limit(row, limit.text, False, self._is_on_states(limit))
+
+    def _is_on_states(self, limit: SharedLimit) -> bool:
+        """Whether no present input reaches a shared limit."""
+        network = self._network
+        return not any(
+            key.lag == 0 and key.label in network[network.owners[key.label]].input_labels
+            for name in network.sharing(limit)
+            for key in self._gatherer.expansion(name).contribution(network[name], limit)
+        )
+
+    def _sensing(self) -> Sensing | None:
+        network, part, own = self._network, self._part, self._own
+        if part.sensor_labels is None:
+            return None
+        assert part.noise is not None
+        assert part.initial_error is not None
+        n, p = len(own.keys), len(part.sensor_labels)
+        C, _, D, _ = own.split(own.sensors, p)
+        F = matrix(own.sensors, self._keys[n + len(own.inputs) :], p)
+        A = matrix(own.motion, own.keys, n)
+        pushes, added = np.zeros((n, n)), (np.arange(n) >= len(part.A))[:, None]
+        acting = (network.locate(key.label) for key in own.motion if key.label in network.owners)
+        for other in dict.fromkeys(owner.name for owner, kind, _ in acting if kind == DISTURBANCES):
+            labels = network[other].disturbance_labels
+            effect = matrix(own.motion, [Past(label, 0) for label in labels], n)
+            for _ in own.added:  # a delayed disturbance arrives in the end
+                effect = effect * ~added + A @ (effect * added)
+            limits = shifted(network[other].disturbance_limits, -network.centre(labels))
+            pushes += spread(effect, limits, other, labels)
+        noise = spread(np.eye(p), part.noise, self._name, part.sensor_labels)
+        first = spread(np.eye(n, len(part.A)), part.initial_error, self._name, part.state_labels)
+        return Sensing(C, F, D, noise, pushes, first)

@@ -1,0 +1,162 @@
+"""The linear loop that cooperative controllers form near their target, once they agree.
+
+Its modes are those of the law on exact states, those of the observers' errors, and those of the
+filters for integral action. So the first two can be checked apart.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+from .._base import tolerances as tol
+from .._base.arrays import Array
+from .._base.riccati import lyapunov, regulator, spectral_radius
+from .._base.stability import is_stable
+from .._model.assembly import assemble
+from .._model.controllability import Staircase, staircase
+from .data import AgentData
+from .model import Model, seen_part
+from .penalties import slices
+
+MOST_STATES = 400  # of a network that is checked as a whole
+_PATCH = 64  # states of a neighbourhood, by which larger networks are checked
+_NEAR_OPTIMAL = 0.005  # the excess over the network's own LQR cost that is as good as none
+_GROWTH = 1.4  # of each length tried over the one before
+_MOST_VARIABLES = 1000  # of one plan, that a longer look-ahead may lead to
+_LONGEST = 200
+
+
+class Member(NamedTuple):
+    data: AgentData
+    model: Model
+
+
+class Loop:
+    """A group of subsystems as one dense system, with all others at rest."""
+
+    def __init__(self, members: Mapping[str, Member]) -> None:
+        self.names = list(members)
+        models = [member.model for member in members.values()]
+        sizes = [model.states for model in models] + [model.inputs for model in models]
+        places, every = slices(sizes), np.eye(sum(sizes))
+        own = {  # each one's ``(x, u)`` in the plant's units
+            name: model.stage[:, : model.states + model.inputs]
+            @ np.vstack([every[places[i]], every[places[len(models) + i]]])
+            for i, (name, model) in enumerate(zip(members, models, strict=True))
+        }
+        rows = [
+            model.into @ data.dynamics @ _with_signals(data, own, members)
+            for data, model in members.values()
+        ]
+        n = sum(sizes[: len(models)])
+        self.A, self.B = np.hsplit(np.vstack(rows), [n])
+        inputs = [slice(m.states, m.states + m.inputs) for m in models]
+        self.Q = linalg.block_diag(*(m.cost[: m.states, : m.states] for m in models))
+        self.R = linalg.block_diag(*(m.cost[at, at] for m, at in zip(models, inputs, strict=True)))
+        self.P = linalg.block_diag(*(model.P for model in models))
+        self._choices = max(len(model.cost) - model.states for model in models)
+
+    @property
+    def staircase(self) -> Staircase:
+        return staircase(self.A, self.B)
+
+    def radius(self, length: int) -> float:
+        """The size of the slowest mode, under plans of this length."""
+        return spectral_radius(self.A + self.B @ next(self._gains([length])))
+
+    def look_ahead(self, least: int) -> int | None:
+        """The shortest length of plan that costs about as little as any; None if none is stable.
+
+        Each plan ends with its own subsystem's Riccati cost, which leaves the coupling out. A longer
+        plan makes up for that. Raises Refusal if no law at all stabilizes the group.
+        """
+        Q = self.Q + tol.WEIGHT_FLOOR * np.eye(len(self.Q))
+        best = np.trace(regulator(self.A, self.B, Q, self.R).P)
+        lengths, excesses = [least], {}
+        while _GROWTH * lengths[-1] <= min(_LONGEST, _MOST_VARIABLES / max(self._choices, 1)):
+            lengths.append(int(np.ceil(_GROWTH * lengths[-1])))
+        for length, K in zip(lengths, self._gains(lengths), strict=True):
+            if spectral_radius(closed := self.A + self.B @ K) < 1:
+                excesses[length] = np.trace(lyapunov(closed, Q + K.T @ self.R @ K)) / best - 1
+                if excesses[length] <= _NEAR_OPTIMAL:
+                    break
+        enough = _NEAR_OPTIMAL + 4 * min(excesses.values(), default=0.0)
+        if excesses and min(excesses.values()) <= _NEAR_OPTIMAL:
+            enough = _NEAR_OPTIMAL
+        return next((length for length, excess in excesses.items() if excess <= enough), None)
+
+    def _gains(self, lengths: list[int]) -> Iterator[Array]:
+        """The law that plans of each length follow, by Riccati's recursion."""
+        A, B, P = self.A, self.B, self.P
+        for length in range(1, lengths[-1] + 1):
+            K = -np.linalg.solve(self.R + B.T @ P @ B, B.T @ P @ A)
+            if length in lengths:
+                yield K
+            closed = A + B @ K
+            P = self.Q + K.T @ self.R @ K + closed.T @ P @ closed
+
+
+def _with_signals(
+    data: AgentData, own: Mapping[str, Array], members: Mapping[str, Member]
+) -> Array:
+    """The stage of `data`, with `w` as its neighbours send it."""
+    stage = own[data.name].copy()
+    for channel in (channel for channel in data.channels if channel.neighbour in own):
+        stage += (
+            channel.received.T
+            @ _sent(members[channel.neighbour].data, data)
+            @ own[channel.neighbour]
+        )
+    return stage
+
+
+def _sent(sender: AgentData, receiver: AgentData) -> Array:
+    return next(channel.sent for channel in sender.channels if channel.neighbour == receiver.name)
+
+
+def loops(members: Mapping[str, Member], around: Iterable[str]) -> Iterator[Loop]:
+    """The whole network if it is small, and else neighbourhoods that cover those `around`."""
+    if sum(member.model.states for member in members.values()) <= MOST_STATES:
+        yield Loop(members)
+        return
+    covered: set[str] = set()
+    for name in around:
+        if name in covered:
+            continue
+        patch, states = [name], members[name].model.states
+        for inner in patch:
+            outer = [c.neighbour for c in members[inner].data.channels if c.neighbour not in patch]
+            states += sum(members[other].model.states for other in outer)
+            if states > (MOST_STATES if inner == name else _PATCH):
+                break
+            covered.add(inner)
+            patch += outer
+        yield Loop({own: members[own] for own in patch})
+
+
+def observer_margin(members: Mapping[str, Member], gains: Mapping[str, Array]) -> float:
+    """One less the slowest mode of the estimation errors; for a large network, only its sign."""
+    every = {name: member.data for name, member in members.items()}
+    seen = {n: seen_part(d, d.sensing.C if d.sensing else None) for n, d in every.items()}
+    sizes = [len(part.kept) for part in seen.values()]
+    at = {n: np.arange(own.start, own.stop) for n, own in zip(every, slices(sizes), strict=True)}
+    motion, correction = [], []
+    for name, data in every.items():
+        (A, _, G), (T, kept), L = data.matrices, seen[name], gains[name]
+        C = data.sensing.C if data.sensing else L.T
+        motion.append((at[name], at[name], T @ A[:, kept]))
+        correction.append((at[name], at[name], T @ L @ C[:, kept]))
+        for channel in data.channels:
+            other = channel.neighbour
+            felt = (channel.received.T @ _sent(every[other], data))[sum(data.sizes[:2]) :]
+            motion.append((at[name], at[other], T @ G @ felt[:, seen[other].kept]))
+            if data.sensing:
+                read = data.sensing.F @ felt[:, seen[other].kept]
+                correction.append((at[name], at[other], T @ L @ read))
+    A, LC = (assemble(blocks, (sum(sizes),) * 2) for blocks in (motion, correction))
+    errors = sparse.csr_array(A - A @ LC)
+    if sum(sizes) <= MOST_STATES:
+        return 1 - spectral_radius(errors.toarray()) - tol.RESIDUAL
+    return tol.RESIDUAL if is_stable(errors) else -np.inf

@@ -1,0 +1,138 @@
+"""A problem as each sample starts it: with its usual penalties, in its channels' coordinates."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base import tolerances as tol
+from .._base.arrays import Array
+from .penalties import Penalty, slices
+from .problems import MARGIN, Problem
+from .solver import Bounds, Solver
+
+_LIMIT_PRICE = 1e3  # at which a limit gives way, relative to the cost of the plans
+_MORE_GIVE = 0.01  # of its excess, that a limit which has given way may be off by
+
+
+class Excess(NamedTuple):
+    """A row that had to give way."""
+
+    limit: int | None  # its number among the subsystem's; None for the end of the plan
+    step: int
+
+
+class Setup:
+    """Samples, and threads, may share it."""
+
+    def __init__(
+        self,
+        make: Callable[[], Problem],
+        penalties: Sequence[Penalty],
+        is_first: Sequence[bool],
+        tolerance: float,
+    ) -> None:
+        """`is_first` says for each channel whether this end has the earlier name."""
+        self._make, self._penalties, self.is_first = make, penalties, is_first
+        pairs = zip(penalties, is_first, strict=True)
+        self.stiffness = [own.stiffness if first else 1 / own.stiffness for own, first in pairs]
+        self.channels = slices([len(own) for own in self.stiffness])
+        self.starts = np.array([at.start for at in self.channels], np.intp)
+        self.penalty = 1 / np.concatenate([np.zeros(0), *self.stiffness])
+        self.weights = np.hstack([np.zeros((2, 0)), *(own.weights for own in penalties)])
+        problem = make()
+        self.solver = Solver(problem, self._signals(problem), [1 / own for own in self.stiffness])
+        self._rows = rows = problem.rows._replace(matrix=np.zeros(0))
+        self._received, self._tolerance = problem.received, tolerance
+        self._shifts = [_shift(own, problem.next_stage) for own in penalties]
+        self._is_equation = rows.limit[:, 0] < 0
+        self._soft = np.flatnonzero(~rows.is_own & ~self._is_equation)
+        self._within = [bound * (1 - tolerance * rows.margin) for bound in (rows.lower, rows.upper)]
+        self._prices = np.where(rows.is_own, np.inf, _LIMIT_PRICE)
+        # For each row, the root of the least cost at which some step uses up all of its limit.
+        longest = np.zeros(rows.limit.max(initial=0) + 2)
+        np.maximum.at(longest, rows.limit[:, 0], self.solver.lengths)
+        longest[(longest == 0) | (np.arange(len(longest)) == len(longest) - 1)] = np.inf
+        self._roots = 1 / longest[rows.limit[:, 0]]
+        self._has_fixed_rows = not self.solver.lengths.all()
+        self._reach = self._reach_of_gaps() if rows.sensitivity.size else np.zeros(0)
+
+    def bounds(self, size: float) -> Bounds:
+        """For a sample whose plans cost about ``size**2``."""
+        unit = np.where(self._is_equation, size, 1.0)
+        price = self._prices * np.maximum(size, self._roots) * (size / unit)
+        return Bounds(self._within[0], self._within[1], unit, price)
+
+    def solver_for(self, penalty: Sequence[Array]) -> Solver:
+        return Solver(*self._problem, penalty)
+
+    def received(self, plan: Array) -> Array:
+        """`w`, stage by stage, from a plan in the channels' coordinates."""
+        pairs = zip(self._penalties, self.channels, strict=True)
+        signals = np.concatenate([plan[:0], *(own.inverse @ plan[at] for own, at in pairs)])
+        return signals[self._received]
+
+    def shifted(self, offers: Array) -> Array:
+        """These offers, one sample later."""
+        result = np.empty((*offers.shape, 1))
+        for shift, at in zip(self._shifts, self.channels, strict=True):
+            np.matmul(shift, offers[:, at, None], out=result[:, at])
+        return result[..., 0]
+
+    def keeps_limits(self, values: Array, gaps: Array) -> bool:
+        """Whether a plan keeps its limits if the signals that it receives are off by `gaps`."""
+        if not self._rows.sensitivity.size:
+            return True
+        planned = values[self.solver.rows][self._soft]
+        lower, upper = self._rows.lower[self._soft], self._rows.upper[self._soft]
+        excess = np.maximum(planned - upper, lower - planned)
+        if (excess + self._reach * (gaps * gaps @ self.weights[0]) ** 0.5).max() <= 0:
+            return True
+        actual = planned + self._rows.sensitivity @ self.received(gaps)
+        given = excess * (1 + _MORE_GIVE) + MARGIN * self._tolerance
+        allowed = np.where(excess > tol.VIOLATION, given, tol.VIOLATION)
+        return bool((np.maximum(actual - upper, lower - actual) <= allowed).all())
+
+    def keeps_own_limits(self, values: Array) -> bool:
+        return bool((self._excess(values) <= tol.INPUT_BACKOFF).all(where=self._rows.is_own))
+
+    def first_excess(self, values: Array, size: float, *, gives_way: bool) -> Excess | None:
+        """The earliest limit that is exceeded by more than the tolerance explains."""
+        if not (gives_way or self._has_fixed_rows):
+            return None
+        allowed = max(MARGIN * self._tolerance, tol.OPTIMALITY) * self.bounds(size).unit
+        if not len(failing := np.flatnonzero(self._excess(values) > allowed)):
+            return None
+        row = failing[np.argmin((self._rows.step + self._is_equation)[failing])]
+        limit = int(self._rows.limit[row, int(values[self.solver.rows][row] < 0)])
+        return Excess(None if limit < 0 else limit, int(self._rows.step[row]))
+
+    def _excess(self, values: Array) -> Array:
+        rows = values[self.solver.rows]
+        return np.maximum(rows - self._rows.upper, self._rows.lower - rows)
+
+    def _reach_of_gaps(self) -> Array:
+        """The most that a gap which costs one can move each limit that can give way."""
+        effects = np.zeros((len(self._soft), len(self.penalty)))
+        effects[:, self._received] = self._rows.sensitivity
+        for own, at in zip(self._penalties, self.channels, strict=True):
+            effects[:, at] = effects[:, at] @ own.inverse
+        return np.sqrt(effects**2 @ (1 / self.weights[0]))
+
+    @cached_property
+    def _problem(self) -> tuple[Problem, list[Array]]:
+        """Few controllers ever adapt their penalties, so the others do not keep this."""
+        problem = self._make()
+        return problem, self._signals(problem)
+
+    def _signals(self, problem: Problem) -> list[Array]:
+        return [own.basis @ y for own, y in zip(self._penalties, problem.signals, strict=True)]
+
+
+def _shift(penalty: Penalty, next_stage: Array) -> Array:
+    """The two matrices that move a channel's plan and its prices up by a sample."""
+    order = np.arange(len(penalty.basis)).reshape(len(next_stage), -1)[next_stage].ravel()
+    return np.array(
+        [penalty.basis @ penalty.inverse[order], penalty.inverse.T @ penalty.basis.T[order]]
+    )

@@ -1,0 +1,114 @@
+"""All the cooperative controllers of a network, run in one process."""
+
+from collections.abc import Collection, Mapping
+
+import numpy as np
+
+from .._base.arrays import Array
+from .._base.errors import InfeasibleError
+from .._model.signals import Signals
+from .._network.policy import Lost, Outcome, Ports, is_lost
+from .law import AgentLaw
+from .penalties import slices
+from .sample import Sample
+
+
+class Team:
+    """A `Policy`. It only carries the messages, and tells everyone when all are done."""
+
+    def __init__(self, ports: Ports, states: Signals, laws: Mapping[str, AgentLaw]) -> None:
+        self.ports, self._states, self._laws = ports, states, laws
+        self.slots = [slot for law in laws.values() for slot in law.slots]
+        spare = [law.memory.target.stop - len(law.slots) for law in laws.values()]
+        self.spare = sum(spare)
+        places = slices([*(len(law.slots) for law in laws.values()), *spare])
+        self._memories = list(zip(places[: len(laws)], places[len(laws) :], strict=True))
+        self._measured = [ports.measured.find(law.data.measured.labels) for law in laws.values()]
+        number = {name: i for i, name in enumerate(laws)}
+        # For each channel of each controller: who is at its other end, and which channel it is there.
+        self._routes = [
+            [(number[other], laws[other].neighbours.index(name)) for other in law.neighbours]
+            for name, law in laws.items()
+        ]
+        for law in laws.values():
+            law.prepare()
+
+    def step(
+        self,
+        x: Array,
+        d: Array,
+        r: Array,
+        memory: Array,
+        *,
+        lost: Collection[Lost] = (),
+        trial: bool = False,
+    ) -> Outcome:
+        ports, samples = self.ports, self._agreed(x, d, r, memory, lost)
+        memory = np.empty(len(self.slots) + self.spare)
+        u, estimate = np.empty(len(ports.inputs)), np.empty(len(self._states))
+        recovered, unreachable, unconverged, reasons = [], [], [], {}
+        for (name, sample), (labelled, spare) in zip(samples.items(), self._memories, strict=True):
+            result = sample.result()
+            if reason := sample.why_infeasible():
+                recovered.append(name)
+                reasons |= {} if trial or self._laws[name].data.recovers else {name: reason}
+            u[ports.inputs.of[name]], estimate[self._states.of[name]] = (
+                result.input,
+                result.estimate,
+            )
+            count = labelled.stop - labelled.start
+            memory[labelled], memory[spare] = result.memory[:count], result.memory[count:]
+            unreachable += [name] * (not result.is_reachable)
+            unconverged += [name] * (not result.is_agreed)
+        if reasons:
+            raise InfeasibleError(reasons)
+        rounds = next(iter(samples.values())).round
+        shown = estimate if ports.senses else None
+        return Outcome(u, memory, recovered, unreachable, shown, rounds, unconverged)
+
+    def infeasible(self, x: Array, d: Array, memory: Array) -> dict[str, str]:
+        """Who is infeasible, and why, if the plant's own states are known to be `x`."""
+        ports = self.ports
+        samples = self._agreed(ports.states.operating, d, ports.references.operating, memory, (), x)
+        reasons = {name: sample.why_infeasible() for name, sample in samples.items()}
+        return {name: reason for name, reason in reasons.items() if reason}
+
+    def _agreed(
+        self,
+        y: Array,
+        d: Array,
+        r: Array,
+        memory: Array,
+        lost: Collection[Lost],
+        x: Array | None = None,
+    ) -> dict[str, Sample]:
+        """Each controller's sample, after the last round."""
+        ports, names = self.ports, list(self._laws)
+        memory = np.pad(memory, (0, len(self.slots) + self.spare - len(memory)))
+        samples = [
+            Sample(
+                law,
+                y[ports.states.of[name]],
+                d[measured],
+                r[ports.references.of[name]],
+                np.concatenate([memory[labelled], memory[spare]]),
+                None if x is None else x[self._states.of[name]],
+            )
+            for (name, law), measured, (labelled, spare) in zip(
+                self._laws.items(), self._measured, self._memories, strict=True
+            )
+        ]
+        cut = {
+            (i, j)
+            for i, routes in enumerate(self._routes if lost else ())
+            for j, _ in routes
+            if is_lost(lost, names[j], names[i])
+        }
+        while True:
+            sent = [sample.send() for sample in samples]
+            done = [
+                sample.receive([None if cut and (i, j) in cut else sent[j][k] for j, k in routes])
+                for i, (sample, routes) in enumerate(zip(samples, self._routes, strict=True))
+            ]
+            if all(done):
+                return dict(zip(names, samples, strict=True))

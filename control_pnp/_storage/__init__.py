@@ -1,0 +1,5 @@
+"""Saving and loading designs."""
+
+from .archive import Content, SavedNetwork, read, write
+
+__all__ = ["Content", "SavedNetwork", "read", "write"]
