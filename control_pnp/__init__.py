@@ -2,6 +2,7 @@
 
 from ._api.agent import Agent
 from ._api.baselines import CentralizedMPC, CouplingBlindMPC
+from ._api.capacity import Capacity
 from ._api.certificate import Certificate
 from ._api.controller import PnPController
 from ._api.cooperative import CooperativeMPC
@@ -31,6 +32,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Agent",
+    "Capacity",
     "CentralizedMPC",
     "Certificate",
     "CooperativeMPC",

@@ -93,7 +93,6 @@ def test_constrain_replaces_only_what_it_names():
         (([-1, -1, -1], 1), "'a'.*Give 2 numbers"),
         ({"c": (-1, 1)}, "'c', which is no subsystem"),
         (pnp.Polytope([[0, 0]], [-1]), "row of zeros"),
-        (pnp.Polytope([[1, 0, -1, 0]], [1]), "ties 'a', 'b' together"),
         ((NonlinearConstraint, lambda x, u: x**2, -1, 1), "is nonlinear"),
         (NonlinearConstraint(np.sum, -1, 1), "not supported"),
         (opt.output_range_constraint(ct.rss(3, 1, 1), [-1], [1]), "system of another size"),

@@ -12,7 +12,7 @@ import time
 import joblib
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
+from clusters import local_cluster
 from numpy.testing import assert_allclose
 
 import control_pnp as pnp
@@ -51,18 +51,7 @@ def test_a_task_carries_only_local_data(serial):
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
 def test_a_dask_cluster_that_loses_a_worker(serial):
-    loopback = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "worker_dashboard_address": "127.0.0.1:0",
-    }
-    http = {"scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
-    with (
-        LocalCluster(
-            n_workers=2, threads_per_worker=1, processes=True, **loopback, **http
-        ) as cluster,
-        Client(cluster) as client,
-    ):
+    with local_cluster(threads=1) as (cluster, client):
         victim = cluster.workers[0]
         pid, address, done, killed = victim.pid, victim.worker_address, threading.Event(), []
 

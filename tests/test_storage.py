@@ -74,6 +74,21 @@ def test_format_version_1_still_opens():
     assert ctrl.unplug(("cart", "trailer")).verify()
 
 
+def test_format_version_3_still_opens():
+    """It is cooperative, with a merged subsystem, a shared limit, dead times and sensors."""
+    expected = json.loads((DATA / "v3_expected.json").read_text())
+    ctrl, agent = pnp.load(DATA / "v3_cooperative.pnp"), pnp.load(DATA / "v3_agent.pnp")
+    assert ctrl.verify()
+    assert ctrl.plant.shared_limits == expected["shared_limits"]
+    assert_allclose(ctrl.simulate(**expected["run"]).inputs, expected["inputs"], atol=1e-6)
+    assert ctrl.plant.plug_in(pnp.Subsystem("new", -1, 1, {"r1": 0.1})).successors("west") == [
+        "r3",
+        "new",
+    ]
+    agent.start(1), ctrl["west"].start([0, 0]), agent.send()
+    assert not agent.receive({"west": ctrl["west"].send()["r3"]})
+
+
 def test_format_version_2_still_opens():
     """It has fractional dead times, rates, sensors, a held point, and a mode that nothing sees."""
     expected = json.loads((DATA / "v2_expected.json").read_text())

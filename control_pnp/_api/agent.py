@@ -26,8 +26,8 @@ class Agent(Remembering):
     """One subsystem's part of a `CooperativeMPC`. It runs alone, on a transport of your own.
 
     Agents come from ``ctrl[name]`` or `load`, and can be pickled. In each sample, call `start`;
-    then `send` and `receive` in turn until `receive` has said True for all agents in the same round;
-    and then `finish`. That shared flag is all that goes beyond neighbours.
+    then `send` and `receive` in turn until `receive` has said True for all agents in the same
+    round; and then `finish`. That shared flag is all that goes beyond neighbours.
 
     Examples
     --------

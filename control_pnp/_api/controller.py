@@ -27,6 +27,7 @@ from .._network.policy import network_ports
 from .._network.stepper import Stepper, member
 from .._network.tubes import tube_policy
 from .._plots.shares import plot_shares
+from .capacity import Capacity
 from .certificate import Certificate
 from .local import TubeMPC
 from .pluggable import Change, Pluggable
@@ -121,6 +122,19 @@ class PnPController(Tabulated, Pluggable):
             for name in found:
                 found[name]["integral"] = -np.inf if name in failed else 0.0
         return Certificate(found)
+
+    def capacity(self) -> Capacity:
+        """The range of each set-point, and the largest step of each measured disturbance.
+
+        Examples
+        --------
+        >>> ctrl = pnp.examples.two_trucks().sample(0.1).design(10, 1, 25, track=["p1"])
+        >>> print(ctrl.capacity())
+        Capacity
+        signal  what       from    to
+        p1      reference  -4...  4...
+        """
+        return Capacity(law.design for law in self._designs.laws.values())
 
     def plot_shares(self, *, ax: Any = None) -> ct.ControlPlot:
         """Draw the share of each limit that each tube takes.

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import control as ct
+import numpy as np
 
 from .._base.arrays import as_list, as_positive
-from .._base.errors import DesignError
+from .._base.errors import DesignError, ModelError
 from .._base.tables import Table, Tabulated, cell, counted, table
 from .._model import editing
 from .._model.constrain import constrained, measured
@@ -17,6 +19,7 @@ from .._model.merging import merged
 from .._model.network import build
 from .._model.paths import paths
 from .._model.splitting import split
+from .._model.start import read_start
 from .._model.subsystem import (
     DISTURBANCES,
     INPUTS,
@@ -29,9 +32,11 @@ from .._model.subsystem import (
 )
 from .._network.convergence import converging
 from .._network.designs import designed
+from .._network.fitting import Change, fitted
 from .._network.options import Options
 from .._plots.graph import plot_graph
 from .._simulation.iosystem import plant_system, statespace
+from .._simulation.violations import violations
 from .base import Plant
 from .controller import PnPController
 
@@ -79,6 +84,8 @@ class PnPDecomposition(Tabulated, Plant):
     >>> plant["a"].couplings
     {'b': array([[0.2]])}
     """
+
+    _fitted: Mapping[str, Change] | None = None
 
     def __init__(
         self,
@@ -166,6 +173,11 @@ class PnPDecomposition(Tabulated, Plant):
     def shared_limits(self) -> list[str]:
         """The limits that span subsystems, as inequalities."""
         return [limit.text for limit in self._network.shared]
+
+    @property
+    def fitted_limits(self) -> dict[str, tuple[tuple[float, float], tuple[float, float]]]:
+        """After `fit_limits`, each signal that it changed: ``(lower, upper)`` before and after."""
+        return dict(self._fitted or {})
 
     def predecessors(self, name: str) -> list[str]:
         """The subsystems whose states, inputs or disturbances act on `name`.
@@ -343,6 +355,43 @@ class PnPDecomposition(Tabulated, Plant):
         """
         return self._of(merged(self._network, names, name))
 
+    def fit_limits(self, covering: Any = None) -> PnPDecomposition:
+        """The plant with limits on what neighbours feel narrowed or added, so that tubes exist.
+
+        They are changed as little as leaves each tube a tenth of its limits to spare. Printing
+        the result shows what changed, and `fitted_limits` has it. A plant that admits a design as
+        it is comes back unchanged.
+
+        Parameters
+        ----------
+        covering : array_like or dict, optional
+            A state that must stay inside the limits, in the forms that `initial_state` takes.
+
+        Raises
+        ------
+        DesignError
+            If no limits will do. It gives the loop gain, and the subsystems to merge.
+
+        Examples
+        --------
+        >>> lags = [pnp.Subsystem(a, -1, 1, {b: 2}, input_limits=(-1, 1)) for a, b in ("ab", "ba")]
+        >>> plant = pnp.PnPDecomposition.from_subsystems(lags).sample(0.1).fit_limits()
+        >>> list(plant.fitted_limits), bool(plant.design(Q=1, R=1, horizon=10).verify())
+        (['b_x0', 'a_x0'], True)
+        """
+        state: dict[str, float] = {}
+        if covering is not None:
+            x = read_start(self._network, covering, None, ("covering", "covering"))[0]
+            state = dict(zip(self.state_labels, x.tolist(), strict=True))
+            for own in violations(self._network, STATES, np.zeros(1), x[:, None]):
+                raise ModelError(
+                    f"covering is outside the limit {own.limit} of {own.subsystem!r}. Widen that."
+                )
+        network, changes = fitted(self._network, state)
+        result = self._of(network)
+        result._fitted = changes
+        return result
+
     def design(
         self,
         Q: Any,
@@ -496,4 +545,13 @@ class PnPDecomposition(Tabulated, Plant):
         if self._network.shared:
             title += f", {counted(len(self._network.shared), 'shared limit')}"
         header = ["subsystem", *KINDS[:OUTPUTS], "limits", "controllable", "predecessors", *extras]
-        return table(title, header, self.names, row)
+        return replace(table(title, header, self.names, row), note=self._fitted_note())
+
+    def _fitted_note(self) -> str:
+        if not self._fitted:
+            return "fit_limits changed nothing." * (self._fitted is not None)
+
+        def row(label: str) -> list[str]:
+            return [label, *(f"{low:.6g} to {high:.6g}" for low, high in self.fitted_limits[label])]
+
+        return table("fit_limits changed", ["signal", "from", "into"], [*self._fitted], row).text()

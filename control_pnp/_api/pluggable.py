@@ -224,8 +224,8 @@ class Pluggable(NetworkController):
             New shared limits, as for `PnPDecomposition.constrain`. One that adds the newcomer to a
             total replaces the total without it.
         **options
-            Arguments that the controller was made with. One value is for the newcomer; a dict is for
-            those it names. Otherwise the newcomer gets what was given for all subsystems.
+            Arguments that the controller was made with. One value is for the newcomer; a dict is
+            for those it names. Otherwise the newcomer gets what was given for all subsystems.
 
         Raises
         ------

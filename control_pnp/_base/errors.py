@@ -54,7 +54,7 @@ class _SubsystemsError(PnPError):
     """
 
     _headline = ""
-    _context = ""
+    _context: str | Callable[[], str] = ""  # a last line, about all of them
 
     def __init__(self, reasons: Mapping[str, str | Callable[[], str]]) -> None:
         super().__init__()
@@ -74,13 +74,19 @@ class _SubsystemsError(PnPError):
         lines = [self._headline, *(f"- {name!r}: {self._reason(name)}" for name in shown)]
         if rest:
             lines.append(f"- also {', '.join(map(repr, rest))}; see .reasons.")
-        return "\n".join([*lines, self._context]).rstrip()
+        return "\n".join([*lines, self._last_line()]).rstrip()
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.reasons!r})"
 
     def __reduce__(self) -> tuple[Any, ...]:
+        self._last_line()
         return type(self), (self.reasons,), vars(self)
+
+    def _last_line(self) -> str:
+        if not isinstance(self._context, str):
+            self._context = self._context()
+        return self._context
 
     def _reason(self, name: str) -> str:
         reason = self._reasons[name]
@@ -160,6 +166,8 @@ def warn(text: str) -> None:
 
 class Refusal(Exception):
     """Why one local design or solve has no answer; the caller adds whose it is."""
+
+    local_remedy = ""  # one that may only move the trouble to a neighbour
 
 
 # Tracebacks should show the name that users import.

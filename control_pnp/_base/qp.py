@@ -63,6 +63,8 @@ class QuadraticProgram:
         """
         f = np.zeros(self._size)
         attempts: list[Callable[[Array, Array, Array], Answer | None]] = [self._interior_point]
+        if self._piqp is not None:
+            attempts.append(self._interior_point)  # again, in a new workspace
         if not sparse.issparse(self._A):
             small = self._size <= _MOST_ACTIVE_SET_VARIABLES
             attempts.insert(0 if small else 1, self._active_set)

@@ -27,7 +27,7 @@ class Table:
             return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
         body = "".join(line(row, "td") for row in self.rows)
-        note = "".join(f"<p>{escape(text)}</p>" for text in self.note.splitlines())
+        note = f"<pre>{escape(self.note)}</pre>" * bool(self.note)
         return f"<p>{escape(self.title)}</p><table>{line(self.header, 'th')}{body}</table>{note}"
 
 

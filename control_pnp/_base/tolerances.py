@@ -53,6 +53,9 @@ MOST_ENUMERATED = 50_000  # bound on a polytope's vertex count, beyond which cdd
 MOST_TERMINAL_STEPS = 3000
 MOST_PROBLEM_ENTRIES = 40_000_000  # of a local problem's dense constraint matrix
 MOST_DENSE_STATES = 256  # of a centralized Riccati equation
+MOST_ADVISED_STATES = (
+    40  # that the advice of a DesignError is worked out on, counting two more each
+)
 MOST_FILE_BYTES = 2**30  # that a saved design may unpack to, unless its reader allows more
 MOST_OBSERVED_STATES = 1000  # of a centralized observer
 MOST_SAMPLES = 100_000_000

@@ -1,8 +1,8 @@
 """One subsystem's part in agreeing on one problem, over the rounds of one sample.
 
 For each channel it has an *offer*: its plan ``y`` for the signals, and their prices ``g``, which
-are the gradient of its own cost. The network is at its optimum where neighbours have equal plans and
-opposite prices. From its own offer and the neighbour's ``(y', g')``, a round minimizes
+are the gradient of its own cost. The network is at its optimum where neighbours have equal plans
+and opposite prices. From its own offer and the neighbour's ``(y', g')``, a round minimizes
 
     own cost + p'y + (y - a)' M (y - a) / 2        a = y + alpha (y' - y),  p = alpha (g' + g) - g.
 
@@ -16,8 +16,8 @@ import numpy as np
 
 from .._base import tolerances as tol
 from .._base.arrays import Array
-from .extrapolation import NEEDED, Extrapolation
-from .penalties import mean, stiffened
+from .extrapolation import Extrapolation
+from .penalties import Stiffening, mean, stiffened
 from .setup import Setup
 from .solver import Bounds
 
@@ -27,6 +27,7 @@ _RESTLESS = 14  # for this many rounds after those last changed,
 _LAST_ADAPTED = 300  # and no longer than this, since ADMM converges for fixed penalties
 _SHARED_WITH_LIMITS, _SHARED_ANYWAY = 6, 34  # the rounds from which both ends share a penalty
 _CYCLE = 16  # rounds between two extrapolations
+_LEAST_HISTORY, _MOST_HISTORY = 15, 31  # the rounds that one is made from
 _OPPOSITE = np.array([[1.0], [-1.0]])  # takes an offer to the one that agrees with it
 
 
@@ -42,16 +43,15 @@ class Offer(NamedTuple):
 class Consensus:
     """The offers of one sample, starting from those that the neighbours are `expected` to make."""
 
-    def __init__(self, setup: Setup, expected: Array, step: float) -> None:
-        """`step` is the most that one adaptation changes a stiffness by."""
-        self.setup, self.solver, self._step = setup, setup.solver, step
+    def __init__(self, setup: Setup, expected: Array, kind: Stiffening) -> None:
+        self.setup, self.solver, self._kind = setup, setup.solver, kind
         self.theirs, self.own = expected, expected * _OPPOSITE
         self.values = np.zeros(0)  # see `Solver`
         self.gap = np.inf  # the root of what the worst channel's disagreement costs
         self._heard = [Offer(expected[:, at], 0, 0, None) for at in setup.channels]
         self.offers: list[Offer] = []  # one for each channel
         self._binding = setup.solver.unlimited
-        self._changed = self._adapted = self._built = 0
+        self._changed = self._adapted = self._built = self._jumped = 0
         self._stiffness: Sequence[Array | None] = [None] * len(self._heard)
         # The penalties, and where they are not the usual ones, what they were made from.
         self._penalty = setup.penalty
@@ -93,8 +93,12 @@ class Consensus:
         self._heard = [new or old for new, old in zip(offers, self._heard, strict=True)]
         self.theirs = np.concatenate([offer.values for offer in self._heard], axis=1)
         self._history.append((self.own, self.theirs))
-        del self._history[:-NEEDED]
+        del self._history[:-_MOST_HISTORY]
         gaps = self.own - self.theirs * _OPPOSITE
+        if len(self._history) > _FIRST_ADAPTED:  # huge prices agree to round-off only
+            gaps = np.maximum(
+                np.abs(gaps) - tol.SOLVER * np.abs(self.own).max(axis=1)[:, None], 0.0
+            )
         costs = np.add.reduceat((gaps * gaps * self.setup.weights).sum(axis=0), self.setup.starts)
         if silent:
             costs[silent] = 0.0
@@ -109,11 +113,6 @@ class Consensus:
         """Whether the last solve may have exceeded a limit, at its price."""
         return self._binding.gives_way
 
-    @property
-    def noise(self) -> float:
-        """The gap that round-off alone can leave."""
-        return tol.SOLVER * float((self.own**2 * self.setup.weights).sum()) ** 0.5
-
     def _penalized(self, plan: Array) -> Array:
         result = self._penalty * plan
         for number, block in self._blocks.items():
@@ -123,11 +122,15 @@ class Consensus:
 
     def _starting_point(self, number: int) -> tuple[Array, Array]:
         """The last offers, or now and then a jump ahead from them."""
-        if number % _CYCLE != 1 or len(self._history) < NEEDED:
+        calm = min(
+            number - 1 - max(self._last_change, self._built, self._jumped), len(self._history)
+        )
+        if number % _CYCLE != 1 or calm < _LEAST_HISTORY:
             return self.own, self.theirs
-        if max(self._last_change, self._built) > number - NEEDED:
-            return self.own, self.theirs
-        own, theirs = self._extrapolation(np.array(self._history), np.sqrt(self.setup.weights))
+        history = np.array(self._history[-calm:])
+        own, theirs = self._extrapolation(history)
+        if not np.array_equal(own, self.own):
+            self._jumped = number
         return own, theirs
 
     @property
@@ -144,7 +147,7 @@ class Consensus:
                 self._blocks.get(i, self._penalty[at]),
                 usual if before is None else before,
                 usual,
-                self._step,
+                self._kind,
             )
             for i, (at, usual, before) in enumerate(
                 zip(setup.channels, setup.stiffness, self._stiffness, strict=True)

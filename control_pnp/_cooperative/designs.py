@@ -23,7 +23,7 @@ from .law import AgentDesign, AgentLaw, Penalties, Tuning
 from .loop import Member, loops, observer_margin
 from .model import planning_model, seen_part
 from .observer import STYLES, observer_gain
-from .penalties import PLAN_RANGE, TARGET_RANGE, channel_penalty, stiffnesses
+from .penalties import PLAN, TARGET, channel_penalty, stiffnesses
 from .problems import Horizon, plan_problem, target_problem
 
 _OFFSET_RATES = (0.02, 0.3)  # per sample; between these, three time constants fit the horizon
@@ -69,7 +69,10 @@ def designed_team(
     laws = {name: law for name, law in old.laws.items() if name in network.parts} if old else {}
     if network.held != held:
         suspects = network.parts
-    around = (other for name in suspects for other in network.neighbours(name))
+    around = [other for name in suspects for other in network.neighbours(name)]
+    for name, law in old.laws.items() if old else ():  # and whoever was a neighbour before
+        if name in suspects or name not in network.parts:
+            around += [other for other in law.neighbours if other in network.parts]
     fresh = [gather(name) for name in dict.fromkeys([*suspects, *around])]
     changed = _members([d for d in fresh if d.name not in laws or not same(d, laws[d.name].data)])
     members = {n: changed.get(n) or Member(laws[n].data, laws[n].model) for n in network.parts}
@@ -233,8 +236,8 @@ def _penalties(
     with progress_bar(len(changed), "Designing", " subsystems", progress) as bar:
         for name, (data, model) in changed.items():
             units = [_units(members[name], members[c.neighbour]) for c in data.channels]
-            plans = stiffnesses(plan_problem(data, model, horizon), units, PLAN_RANGE)
-            targets = stiffnesses(target_problem(data, model), units, TARGET_RANGE)
+            plans = stiffnesses(plan_problem(data, model, horizon), units, PLAN)
+            targets = stiffnesses(target_problem(data, model), units, TARGET)
             for channel, unit, *own in zip(data.channels, units, plans, targets, strict=True):
                 other, ends = channel.neighbour, frozenset((name, channel.neighbour))
                 if other not in changed:

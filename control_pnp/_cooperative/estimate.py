@@ -2,9 +2,10 @@
 
     innovation = y - C prediction - F w - D d        estimate = prediction + L innovation
 
-With integral action, the mean of the innovation stands for a constant error of the model: ``L`` times
-it pushes the state in the plans, and what it leaves unexplained in the tracked signals is taken off
-their references. The observer itself does not use that mean, so on the model it stays zero.
+With integral action, the mean of the innovation stands for a constant error of the model: ``L``
+times it pushes the state in the plans, and what it leaves unexplained in the tracked signals is
+taken off their references. The observer itself does not use that mean, so on the model it stays
+zero.
 """
 
 import numpy as np

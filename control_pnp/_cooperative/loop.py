@@ -69,8 +69,8 @@ class Loop:
     def look_ahead(self, least: int) -> int | None:
         """The shortest length of plan that costs about as little as any; None if none is stable.
 
-        Each plan ends with its own subsystem's Riccati cost, which leaves the coupling out. A longer
-        plan makes up for that. Raises Refusal if no law at all stabilizes the group.
+        Each plan ends with its own subsystem's Riccati cost, which leaves the coupling out. A
+        longer plan makes up for that. Raises Refusal if no law at all stabilizes the group.
         """
         Q = self.Q + tol.WEIGHT_FLOOR * np.eye(len(self.Q))
         best = np.trace(regulator(self.A, self.B, Q, self.R).P)

@@ -1,7 +1,8 @@
 """A cooperative controller's observer, in filter form.
 
 Its prediction uses the neighbours' own estimates, so the network's errors follow
-``e+ = A (I - L C) e`` with a block-diagonal ``L``. Whether that is stable is checked for the network.
+``e+ = A (I - L C) e`` with a block-diagonal ``L``. Whether that is stable is checked for the
+network.
 """
 
 import numpy as np

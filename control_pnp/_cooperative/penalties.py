@@ -2,8 +2,8 @@
 
 An end's *stiffness* is the curvature of its least cost as a function of the channel's signals. A
 subsystem that penalizes disagreement by its neighbour's stiffness plans as if it knew the
-neighbour's problem, and two that do so agree in two rounds. That can fail in a loop, or while limits
-come and go. With the same penalty at both ends, the rounds are ADMM, and always converge.
+neighbour's problem, and two that do so agree in two rounds. That can fail in a loop, or while
+limits come and go. With the same penalty at both ends, the rounds are ADMM, and always converge.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,11 +16,20 @@ from .._base.arrays import Array
 from .problems import Problem
 from .solver import Solver
 
-# The range of a stiffness, where a signal of size one costs about one. A target's reaches higher,
-# since references come before all else there.
-PLAN_RANGE, TARGET_RANGE = (1e-2, 1e4), (1e-3, 1e9)
-# Limits make an end at most this much stiffer than the mean of the two ends, or than the stiffer one.
-_STIFFEST, _STIFFER = 1e3, 30.0
+_STIFFER = 30.0  # limits may always make an end this much stiffer than the stiffer end is without
+
+
+class Stiffening(NamedTuple):
+    """The stiffnesses that one kind of problem may have."""
+
+    least: float  # where a signal of size one costs about one
+    most: float
+    limited: float  # the most that limits may make of it, relative to the mean of the two ends
+    step: float  # the most that one adaptation changes it by
+
+
+# A target's reach higher, since references come before all else there.
+PLAN, TARGET = Stiffening(1e-2, 1e4, 1e3, 4.0), Stiffening(1e-3, 1e9, 1e9, 300.0)
 
 
 class Penalty(NamedTuple):
@@ -32,17 +41,17 @@ class Penalty(NamedTuple):
     weights: Array  # two rows: what the square of a gap in the signals, and in their prices, costs
 
 
-def stiffnesses(problem: Problem, units: Sequence[Array], ends: tuple[float, float]) -> list[Array]:
+def stiffnesses(problem: Problem, units: Sequence[Array], kind: Stiffening) -> list[Array]:
     """For each channel, in the `units` of its signals, while the others have unit penalties."""
     scaled = [
-        own / np.tile(unit, problem.stages)[:, None]
+        own / np.tile(unit, len(problem.next_stage))[:, None]
         for own, unit in zip(problem.signals, units, strict=True)
     ]
     solver = Solver(problem, scaled, [np.ones(len(own)) for own in scaled])
     found = []
     for at in slices([len(own) for own in scaled]):
         shares, directions = np.linalg.eigh(solver.compliance(at, solver.unlimited))
-        values = np.maximum(1 / np.maximum(shares, 1 / ends[1]) - 1, ends[0])
+        values = np.maximum(1 / np.maximum(shares, 1 / kind.most) - 1, kind.least)
         found.append(directions * np.sqrt(values))
     return found
 
@@ -60,8 +69,10 @@ def channel_penalty(first: Array, second: Array, unit: Array, *, is_target: bool
     return Penalty(basis / unit, inverse * unit[:, None], 1 / ratios, weights)
 
 
-def stiffened(compliance: Array, penalty: Array, before: Array, usual: Array, step: float) -> Array:
-    """An end's stiffness with its binding limits, but within a factor `step` of that `before`.
+def stiffened(
+    compliance: Array, penalty: Array, before: Array, usual: Array, kind: Stiffening
+) -> Array:
+    """An end's stiffness with its binding limits, but within one step of that `before`.
 
     `compliance` is the inverse of that stiffness plus the `penalty`. `usual` is the diagonal that
     it has without limits. Small steps keep it moderate where limits bind in some rounds only.
@@ -70,9 +81,9 @@ def stiffened(compliance: Array, penalty: Array, before: Array, usual: Array, st
     shares, directions = np.linalg.eigh(root.T @ compliance @ root)
     shares = np.clip(shares, np.finfo(float).eps, 1.0)
     half = root @ directions * np.sqrt(1 / shares - 1)
-    most = np.sqrt(np.maximum(_STIFFEST, _STIFFER * np.maximum(usual, 1 / usual)))[:, None]
+    most = np.sqrt(np.maximum(kind.limited, _STIFFER * np.maximum(usual, 1 / usual)))[:, None]
     left, sizes, _ = np.linalg.svd(half / most)
-    half = most * left * np.minimum(sizes, 1.0)
+    step, half = kind.step, most * left * np.minimum(sizes, 1.0)
     return _between(before, half @ half.T + np.diag(usual) / step, lambda r: r.clip(1 / step, step))
 
 

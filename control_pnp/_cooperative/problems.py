@@ -122,7 +122,8 @@ def target_problem(data: AgentData, model: Model) -> Problem:
 def _trajectory(model: Model, stages: int) -> tuple[Array, Array]:
     """Each stage, and the state after the last, over ``(v, x, push, target)``.
 
-    `v` holds, stage by stage, the inputs' corrections to a stabilizing law and the received signals.
+    `v` holds, stage by stage, the inputs' corrections to a stabilizing law and the received
+    signals.
     """
     n, size = model.dynamics.shape
     free, variables = size - n, stages * (size - n)

@@ -11,14 +11,16 @@ from .._base.tables import counted
 from .consensus import Consensus, Offer
 from .estimate import Estimate
 from .law import AgentLaw
+from .penalties import PLAN, TARGET
 from .problems import TRACKING_PRIORITY
 
 _PATIENCE = 12  # rounds without a sign of life, after which a neighbour is not waited for
 _IDLE = 0.1  # a gap below this part of the tolerance is not worth another solve
 _LEAST_SIZE = 1e-4  # of the target: errors below that need not be planned to full accuracy
 _FAINT = 1e-2  # the weight in a plan's size of states that cost their subsystem nothing
-_FADING = 0.9  # per sample, of the size that the tolerance is relative to
-_PLAN_STEP, _TARGET_STEP = 4.0, 30.0  # see `Consensus`
+_FADING = 0.9  # per sample and per hop, of the size that the tolerance is relative to
+_REPRICED = 4.0
+_OVER_TRACKING = TRACKING_PRIORITY**0.5 / 3
 _TINY = 1e-100
 
 
@@ -53,9 +55,12 @@ class Sample:
         """The arguments are those of `Estimate`."""
         self._law, self._memory, at = law, memory, law.memory
         self._estimate = estimate = Estimate(law, y, d, r, memory, x)
-        self.round, self._size = 0, max(_FADING * float(memory[at.size.start]), _TINY)
-        self._planned_size = 0.0
-        self._plan = Consensus(law.plan, memory[at.plan].reshape(2, -1), _PLAN_STEP)
+        self.round = 0
+        # The size is the greatest of the last sample's, its own, and its neighbours'.
+        self._size = self._last_size = max(_FADING * float(memory[at.size.start]), _TINY)
+        self._own_size = self._their_size = 0.0
+        self._priced_size = 0.0  # what the prices of limits follow; it moves in large steps only
+        self._plan = Consensus(law.plan, memory[at.plan].reshape(2, -1), PLAN)
         self._target: Consensus | None = None
         self._steady = np.zeros(len(law.model.cost))
         self._is_outdated = True  # the problems have not been solved for the present estimate
@@ -83,26 +88,26 @@ class Sample:
 
     def receive(self, messages: Sequence[Message | None]) -> bool:
         """One for each neighbour, or None if it is lost. Says whether this subsystem is done."""
-        self._is_urged = False
+        self._is_urged, self._their_size = False, 0.0
         for i, message in enumerate(messages):
             if message:
                 self._heard[i], self._heard_by[i] = self.round, message.heard
-                self._size = max(self._size, message.size)
+                self._their_size = max(self._their_size, _FADING * message.size)
                 self._is_urged |= message.is_urgent
                 self._is_outdated |= self._estimate.hear(i, message.predicted)
                 if message.target and not self._target:
                     self._start_target()
-        silent = self._silent()
+        self._size, silent = max(self._last_size, self._own_size, self._their_size), self._silent()
         self._plan.hear([message and message.plan for message in messages], silent)
         if self._target:
             self._target.hear([message and message.target for message in messages], silent)
-        self._is_outdated |= self._plan.gives_way and self._planned_size != self._size
+        self._is_outdated |= self._plan.gives_way and self._size > _REPRICED * self._priced_size
         is_near = (
             not self._is_outdated and self._is_near(self._plan) and self._is_near(self._target)
         )
         self._is_urgent = is_near and not self._keeps_limits(silent)
-        # An old plan confirms nothing.
-        is_waiting = any(not own and i not in silent for i, own in enumerate(messages))
+        # A plan from an earlier sample confirms nothing.
+        is_waiting = any(not own and i not in silent for i, own in enumerate(self._heard))
         self._is_agreed = is_near and not (self._is_urgent or is_waiting)
         return self._is_agreed or self.round >= self._law.tuning.rounds
 
@@ -157,7 +162,7 @@ class Sample:
 
     def _start_target(self) -> None:
         expected = self._memory[self._law.memory.target].reshape(2, -1)
-        self._target, self._is_outdated = Consensus(self._law.target, expected, _TARGET_STEP), True
+        self._target, self._is_outdated = Consensus(self._law.target, expected, TARGET), True
 
     def _solve(self) -> None:
         estimate, target, plan = self._estimate, self._target, self._plan
@@ -165,18 +170,24 @@ class Sample:
         if target and (is_outdated or not self._is_near(target, _IDLE)):
             told = np.concatenate([estimate.push, estimate.references])
             # A limit comes before a reference, as a reference comes before the cost.
-            bounds = target.setup.bounds(max(self._size, *np.abs(told)) * TRACKING_PRIORITY**0.5)
+            bounds = target.setup.bounds(max(self._reprice(), *np.abs(told)) * _OVER_TRACKING)
             target.solve(self.round, told, bounds, is_agreed=self._is_near(target))
             self._steady, is_outdated = target.result, True
         if is_outdated:
-            self._size = max(self._size, self._own_size())
+            self._own_size = self._distance()
+            self._size = max(self._last_size, self._own_size, self._their_size)
         is_pressed = self._is_urgent or self._is_urged
         if is_outdated or is_pressed or not self._is_near(plan, _IDLE):
             told = np.concatenate([estimate.state, estimate.push, self._steady])
-            is_agreed, self._planned_size = self._is_near(plan) and not is_pressed, self._size
-            plan.solve(self.round, told, plan.setup.bounds(self._size), is_agreed=is_agreed)
+            is_agreed = self._is_near(plan) and not is_pressed
+            plan.solve(self.round, told, plan.setup.bounds(self._reprice()), is_agreed=is_agreed)
 
-    def _own_size(self) -> float:
+    def _reprice(self) -> float:
+        if self._size > _REPRICED * self._priced_size:
+            self._priced_size = self._size
+        return self._priced_size
+
+    def _distance(self) -> float:
         """The root of what this subsystem's distance from its target would cost it alone."""
         model = self._law.model
         error = self._estimate.state - self._steady[: model.states]
@@ -185,9 +196,7 @@ class Sample:
         return float(cost) ** 0.5
 
     def _is_near(self, consensus: Consensus | None, part: float = 1.0) -> bool:
-        if consensus is None or consensus.gap <= part * self._law.tuning.tolerance * self._size:
-            return True
-        return self.round > _PATIENCE and consensus.gap <= consensus.noise
+        return consensus is None or consensus.gap <= part * self._law.tuning.tolerance * self._size
 
     def _silent(self) -> list[int]:
         """The channels on which messages have long failed to get through, either way."""

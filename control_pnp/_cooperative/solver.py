@@ -155,7 +155,7 @@ class Solver:
             at = wider
             values = free + self._map @ self._soft_move(free[self.rows], bounds, at)
         rows, near = values[self.rows][at], tol.OPTIMALITY * bounds.unit[at]
-        above, below = (np.abs(rows - bound[at]) <= near for bound in (bounds.upper, bounds.lower))
+        above, below = rows >= bounds.upper[at] - near, rows <= bounds.lower[at] + near
         binding = self.binding(at[above | below], (1.0 * above - below)[above | below])
         return values, binding._replace(gives_way=True)
 

@@ -25,7 +25,8 @@ class Team:
         self._memories = list(zip(places[: len(laws)], places[len(laws) :], strict=True))
         self._measured = [ports.measured.find(law.data.measured.labels) for law in laws.values()]
         number = {name: i for i, name in enumerate(laws)}
-        # For each channel of each controller: who is at its other end, and which channel it is there.
+        # For each channel of each controller: who is at its other end, and which channel it is
+        # there.
         self._routes = [
             [(number[other], laws[other].neighbours.index(name)) for other in law.neighbours]
             for name, law in laws.items()

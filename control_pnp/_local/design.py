@@ -83,10 +83,16 @@ def _regulated(data: LocalData) -> tuple[Staircase, Scaled, Array, Array, Regula
     return stairs, model, *_normalized(model, weight, data.settings.R, P)
 
 
-def _controller(data: LocalData, notes: list[str]) -> LocalDesign:
-    """The tube, the tightened limits and the terminal ingredients, for a state that is known."""
-    settings, left = data.settings, 1 - data.reserve
-    stairs, model, Q, R, lqr, level = _regulated(data)
+def tube_problem(data: LocalData) -> tuple[Scaled, TubeProblem]:
+    """What the tube of a subsystem whose state is known is designed from."""
+    stairs, model, Q, R, lqr, _ = _regulated(data)
+    return model, _tube_problem(model, stairs, Q, R, lqr)
+
+
+def _tube_problem(
+    model: Scaled, stairs: Staircase, Q: Array, R: Array, lqr: Regulator
+) -> TubeProblem:
+    data, settings, left = model.data, model.data.settings, 1 - model.data.reserve
     if (left < 1 - tol.GREATEST_SHARE).any():
         limit, room = model.limit(row := int(np.argmin(left)))
         raise _Short(
@@ -97,7 +103,7 @@ def _controller(data: LocalData, notes: list[str]) -> LocalDesign:
     shaping = Q, R, lqr
     if settings.tube_Q is not settings.Q or settings.tube_R is not settings.R:
         shaping = _normalized(model, definite(data, settings.tube_Q, "tube_Q"), settings.tube_R)[:3]
-    problem = TubeProblem(
+    return TubeProblem(
         model.A,
         model.B,
         stairs,
@@ -110,10 +116,16 @@ def _controller(data: LocalData, notes: list[str]) -> LocalDesign:
         omega=settings.omega,
         share=settings.tube_share,
     )
+
+
+def _controller(data: LocalData, notes: list[str]) -> LocalDesign:
+    """The tube, the tightened limits and the terminal ingredients, for a state that is known."""
+    stairs, model, Q, R, lqr, level = _regulated(data)
+    problem, left = _tube_problem(model, stairs, Q, R, lqr), 1 - data.reserve
     try:
         tube = design_tube(problem, notes)
     except TooLarge as failure:
-        raise _Short(*_explain(model, failure)) from None
+        raise _too_large(model, failure) from None
     bounds = 1 - problem.shares(tube)
     bounds[len(model.state_rows) :] -= tol.INPUT_BACKOFF
     bounds[: len(left)] = bounds[: len(left)] * left - tol.STATE_BACKOFF * tube.is_point
@@ -136,7 +148,7 @@ def _normalized(
     return Q / level, R / level, lqr._replace(P=lqr.P / second, H=lqr.H / second), level
 
 
-def _explain(model: Scaled, failure: TooLarge) -> tuple[str, str]:
+def _too_large(model: Scaled, failure: TooLarge) -> _Short:
     limit, room = model.limit(failure.binding)
     unseen = np.pad(model.data.reserve, (0, len(model.input_rows)))[failure.binding] * room
     beside = f" beside {unseen:.3g} for what the controller cannot see" * bool(unseen)
@@ -148,18 +160,20 @@ def _explain(model: Scaled, failure: TooLarge) -> tuple[str, str]:
         f"({100 * failure.share:.0f} %), and may take {100 * failure.allowed:.4g} %."
     )
     if not failure.blame.any():
-        return text, "That is the margin alone: lower omega, or widen the limit."
+        return _Short(text, "That is the margin alone: lower omega, or widen the limit.")
     worst = int(np.argmax(failure.blame))
     source = model.sources[worst]
     factor = (1 - tol.STALL) * min(failure.allowed, 1.0) / failure.share
     digits = 2 - int(np.floor(np.log10(factor)))
     factor = np.floor(factor * 10**digits) / 10**digits
+    culprit = f"The {source.kind} of {source.owner!r} contribute most ({100 * failure.blame[worst]:.0f} %)."
     what = {"disturbances": "disturbances", "sensors": "noise"}.get(source.kind, "couplings")
-    return text, (
-        f"The {source.kind} of {source.owner!r} contribute most "
-        f"({100 * failure.blame[worst]:.0f} %). Widen that limit, or shrink all the {what} into "
-        f"it, or the limits of what drives them, by a factor of {factor:g}."
-    )
+    remedy = f"Widen that limit, or shrink all the {what} into it by a factor of {factor:g}."
+    if what != "couplings":
+        return _Short(text, f"{culprit} {remedy}")
+    refusal = _Short(text, culprit)
+    refusal.local_remedy = remedy
+    return refusal
 
 
 def _check_size(result: LocalDesign) -> None:

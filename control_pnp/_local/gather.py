@@ -112,7 +112,7 @@ def _group(network: Network, part: Subsystem, kind: int) -> Group:
     return Group(own, centre, shifted(getattr(part, LIMITS[kind]), -centre))
 
 
-def _felt_limits(network: Network, owner: Subsystem, kind: int) -> Group:
+def felt_limits(network: Network, owner: Subsystem, kind: int) -> Group:
     """What a neighbour may count on. Limits on outputs that are states' alone bound those too."""
     group, outputs = _group(network, owner, kind), owner.output_limits
     if kind != STATES or not len(outputs.b):
@@ -137,7 +137,7 @@ def _by_owner(network: Network, terms: Terms, height: int) -> list[Term]:
 
 
 def _bounded(network: Network, owner: Subsystem, kind: int, effect: Array) -> tuple[Source, Array]:
-    group = _felt_limits(network, owner, kind)
+    group = felt_limits(network, owner, kind)
     limits = _rows_that_matter(group.limits, effect)
     return Source(owner.name, KINDS[kind], group.labels, effect, limits), group.operating
 
@@ -165,7 +165,7 @@ def _as_measured(
     terms = expand(network, owner.name, Uses(), knows_all=False).sensors
     own = [Past(label, 0) for label in owner.state_labels]
     C = matrix(terms, own, len(sensors))
-    limits, axes = _felt_limits(network, owner, STATES).limits, np.eye(len(sensors))
+    limits, axes = felt_limits(network, owner, STATES).limits, np.eye(len(sensors))
     above, below = (supports(limits, sign * C) + supports(noise, sign * axes) for sign in (1, -1))
     besides = np.any(
         [np.zeros(len(sensors)), *(c for k, c in terms.items() if k not in own)], axis=0
@@ -209,7 +209,7 @@ def _reach(network: Network, part: Subsystem, terms: Terms, rows: int) -> Array:
     """The most that signals which the controller does not know can add to each limit."""
     total = np.zeros(rows)
     for owner, kind, effect in _by_owner(network, terms, rows):
-        reach = supports(_felt_limits(network, owner, kind).limits, effect)
+        reach = supports(felt_limits(network, owner, kind).limits, effect)
         if np.isinf(reach).any():
             read = np.array(labels(owner, kind))[effect[np.isinf(reach)].any(axis=0)].tolist()
             raise ModelError(

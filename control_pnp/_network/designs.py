@@ -3,7 +3,7 @@
 import itertools
 import pickle
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -23,6 +23,8 @@ from .._local.matching import covers, relabelled
 from .._local.terminal import too_few_steps
 from .._model.controllability import staircase
 from .._model.network import Network
+from .._model.subsystem import predecessors
+from .fitting import advice
 from .holding import announce_held, held_network
 from .options import Options, refuse_shared_limits, require_sampled
 
@@ -75,8 +77,8 @@ def designed(
     ):
         raise ModelError("offset_free=True needs signals to hold. Name them with track=.")
     results = _design_all(tasks, n_jobs, progress)
-    if reasons := {name: result.refusal for name, result in results.items() if not result.design}:
-        raise DesignError(reasons)
+    if failed := [data for data in tasks if not results[data.name].design]:
+        raise _refusal(network, failed, results)
     for data in tasks:
         if result := results[data.name].design:
             laws[data.name] = LocalLaw(result.with_data(data))
@@ -113,6 +115,23 @@ class _Result(NamedTuple):
     design: LocalDesign | None
     notes: list[str]
     refusal: str = ""
+    local_remedy: str = ""
+
+
+def _refusal(
+    network: Network, failed: Sequence[LocalData], results: Mapping[str, _Result]
+) -> DesignError:
+    """Shrinking what a subsystem feels is advised only where that cannot make others short."""
+    reasons, coupled = {}, []
+    for data in failed:
+        result, felt = results[data.name], predecessors(network[data.name])
+        is_safe = not any(predecessors(network[other]) for other in felt)
+        reasons[data.name] = f"{result.refusal} {result.local_remedy * is_safe}".rstrip()
+        coupled += [data.name] * any(own.kind in ("states", "inputs") for own in data.sources)
+    error = DesignError(reasons)
+    if coupled:
+        error._context = partial(advice, network, coupled)
+    return error
 
 
 class _Parcel(list[Any]):
@@ -153,7 +172,7 @@ def _work(parcel: list[LocalData]) -> list[_Result]:
             # The caller has the data already.
             results.append(_Result(design(data, notes).with_data(None), notes))
         except (Refusal, SolverError) as reason:
-            results.append(_Result(None, notes, str(reason)))
+            results.append(_Result(None, notes, str(reason), getattr(reason, "local_remedy", "")))
     return results
 
 

@@ -25,6 +25,10 @@ _SMALL_ALPHA = 0.05
 _HOPELESS = 2.0  # a share that would remain if each doubling of k gained as the last did
 _WIDER_MARGINS = (0.01, 0.1, 1.0)  # omega, relative to W
 _BLENDS = (0.98, 0.9, 0.75, 0.5, 0.25, 0.0)  # of the tube asked for, the rest being the smallest
+_NO_STEERING = (
+    f"no steering brings the coupling back within {{}} steps (at most {tol.MOST_STEPS}). Sample "
+    "more slowly, or leave tube_steps and omega unset."
+)
 
 
 class _Attempt(NamedTuple):
@@ -52,11 +56,16 @@ def design_tube(problem: TubeProblem, notes: list[str]) -> InvariantSet:
         if best and best.solution.share <= allowed:
             return _finished(problem, best, wanted, allowed, notes)
     if best is None:
-        raise Refusal(
-            f"no steering brings the coupling back within {problem.steps or 'the allowed'} steps "
-            f"(at most {tol.MOST_STEPS}). Sample more slowly, or leave tube_steps and omega unset."
-        )
+        raise Refusal(_NO_STEERING.format(problem.steps or "the allowed"))
     raise _too_large(problem, best, best_parts, allowed)
+
+
+def smallest_steering(problem: TubeProblem, enough: float) -> tuple[Pieces, Solution]:
+    """The least share of the limits, even if that is more than all; or any share up to `enough`."""
+    found = _search(problem, coupling_parts(problem.sources, exact=False), "lean", enough)
+    if not isinstance(found, _Attempt):
+        raise Refusal(_NO_STEERING.format("the allowed"))
+    return found.pieces, found.solution
 
 
 def _coverings(problem: TubeProblem) -> Iterator[tuple[str, list[Part]]]:

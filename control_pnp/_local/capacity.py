@@ -1,0 +1,63 @@
+"""What one design can carry: how far its set-points can go, and how far its loads can step."""
+
+import numpy as np
+from scipy import sparse
+
+from .._base import tolerances as tol
+from .._base.arrays import Array
+from .._base.lp import LinearProgram
+from .ingredients import LocalDesign
+from .region import trajectories
+from .target import Target
+
+_INSIDE = 1 - 10 * tol.REFERENCE  # so that the ends themselves are carried
+
+
+def reference_ranges(design: LocalDesign) -> dict[str, tuple[float, float]]:
+    """For each tracked signal, the admissible steady states with the others at rest.
+
+    Where too few inputs let it move with the others at rest, they go along.
+    """
+    model, target, found = design.model, Target(design), {}
+    tracked = target.free[target.tracked]
+    is_free = np.linalg.matrix_rank(tracked, tol.RANK) == len(tracked) if tracked.size else False
+    for i, place in enumerate(target.tracked):
+        still = np.delete(tracked, i, axis=0)[: len(tracked) * is_free]
+        rows, zeros = np.vstack([model.rows @ target.free, still]), np.zeros(len(still))
+        ends = np.zeros(2)
+        if tracked[i].any():
+            lower, upper = np.append(target.bounds - np.inf, zeros), np.append(target.bounds, zeros)
+            ends = _ends(LinearProgram(rows, lower, upper), tracked[i])
+        low, high = (model.data.states.operating[place] + model.state_scale[place] * ends).tolist()
+        found[model.data.states.labels[place]] = low, high
+    return found
+
+
+def disturbance_steps(design: LocalDesign) -> dict[str, tuple[float, float]]:
+    """For each measured disturbance, the steps down and up after which rest is still feasible."""
+    model, target, found = design.model, Target(design), {}
+    n, horizon, final = len(model.A), model.data.settings.horizon, design.terminal_set
+    rest = np.zeros(model.rows.shape[1])
+    paths = trajectories(design, design.tube.columns(), rest, horizon, terminal=True)
+    for label, steady in zip(model.data.measured_labels, target.gain.T, strict=False):
+        size = np.abs(steady).max() or 1.0
+        moves = np.column_stack([target.free, steady / size])  # of the steady state
+        shifts = np.vstack([*[model.rows @ moves] * horizon, final.steady @ moves])
+        shifts = np.pad(shifts, [(0, paths.A.shape[0] - len(shifts)), (0, 0)])
+        blocks = [[paths.A, shifts], [paths.start, moves[:n]], [None, model.rows @ moves]]
+        free = np.full(moves.shape[1], np.inf)
+        program = LinearProgram(
+            sparse.block_array([[a, sparse.coo_array(b)] for a, b in blocks]),
+            np.concatenate([paths.lower, np.zeros(n), target.bounds - np.inf]),
+            np.concatenate([paths.upper, np.zeros(n), target.bounds]),
+            np.append(paths.low, -free),
+            np.append(paths.high, free),
+        )
+        count = len(paths.low) + len(free)
+        low, high = (_ends(program, np.eye(1, count, count - 1)[0]) / size).tolist()
+        found[label] = low, high
+    return found
+
+
+def _ends(program: LinearProgram, direction: Array) -> Array:
+    return _INSIDE * np.array([-program.support(-direction), program.support(direction)])

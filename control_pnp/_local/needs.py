@@ -1,0 +1,103 @@
+"""How much of its limits a subsystem's smallest tube needs, for each unit that neighbours may move.
+
+A tube is a sum of pieces, each of which is steered on its own. So while the steering stays the
+same, what it takes of each limit is linear in the ranges of the signals that the subsystem feels.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base import tolerances as tol
+from .._base.arrays import Array
+from .._base.polytope import Polytope, supports
+from .._tube.design import smallest_steering
+from .._tube.pieces import Pieces, Source
+from .data import LocalData
+from .design import tube_problem
+from .estimation import reduced
+from .lqr import unseen_part
+
+_ENOUGH = 0.8  # a share of the limits at which a longer steering is not looked for
+
+
+class Side(NamedTuple):
+    """One end of a signal's range, as seen from the point that it is held at."""
+
+    label: str
+    sign: int
+
+
+class Needs(NamedTuple):
+    """The tube takes ``gains @ ranges + fixed`` of each limit, for the ranges of the `felt` sides."""
+
+    felt: list[Side]
+    gains: Array
+    fixed: Array  # what disturbances take
+    # For a limit on one signal, its side; the need is then in that signal's units, not a share.
+    sides: list[Side | None]
+    rooms: Array  # what each limit leaves, in the same units
+    texts: list[str]
+
+
+def needs(data: LocalData) -> Needs:
+    """Raises Refusal if there is no tube, however wide the limits."""
+    boxes = tuple(map(_in_a_box, data.sources))
+    data = replace(data, sources=boxes)
+    model, problem = tube_problem(reduced(data, unseen_part(data)))
+    pieces, solution = smallest_steering(problem, _ENOUGH)
+    values = problem.usage(solution.steering) / (1 - solution.alpha)
+    onward, backward = (np.maximum(sign * values, 0.0).sum(axis=0) for sign in (1, -1))
+    felt, columns, ranges, is_coupling = [], [], [], []
+    for source in model.sources:
+        for row, bound in zip(source.limits.A, source.limits.b, strict=True):
+            felt.append(Side(source.labels[np.argmax(row != 0)], int(row.sum())))
+            columns.append(_need(source.matrix @ row, pieces, onward, backward))
+            ranges.append(bound)
+            is_coupling.append(source.kind != "disturbances")
+    gains, chosen = np.array(columns).T, np.array(is_coupling)
+    # The margin around the coupling is shared out among all of them.
+    explained, total = gains @ ranges, pieces.supports(values).sum(axis=(0, 1))
+    gains *= np.divide(total, explained, out=np.ones(len(total)), where=explained > 0).clip(1, 2)[
+        :, None
+    ]
+    sides, rooms = _sides(model.data)
+    gains *= (rooms * np.pad(1 - data.reserve, (0, len(model.input_rows)), constant_values=1))[
+        :, None
+    ]
+    fixed = gains[:, ~chosen] @ np.array(ranges)[~chosen]
+    fixed[: len(data.reserve)] += data.reserve * rooms[: len(data.reserve)]
+    texts = [model.limit(row)[0] for row in range(len(sides))]
+    kept = [side for side, flag in zip(felt, chosen, strict=True) if flag]
+    return Needs(kept, gains[:, chosen], fixed, sides, rooms, texts)
+
+
+def _in_a_box(source: Source) -> Source:
+    axes = np.eye(len(source.labels))[source.matrix.any(axis=0)]
+    rows = np.vstack([axes, -axes])
+    return source._replace(limits=Polytope(rows, supports(source.limits, rows)))
+
+
+def _need(push: Array, pieces: Pieces, onward: Array, backward: Array) -> Array:
+    """What a push takes: as the piece that it lies along, or else as those along the axes."""
+    along = pieces.points @ push / (pieces.points**2).sum(axis=1)
+    misses = np.abs(push - along[:, None] * pieces.points).max(axis=1)
+    used = np.arange(len(along)) == np.argmin(misses)
+    if misses.min() > tol.RESIDUAL * np.abs(push).max():
+        on_axis = np.flatnonzero(np.count_nonzero(pieces.points, axis=1) == 1)
+        first = np.unique(np.argmax(pieces.points[on_axis] != 0, axis=1), return_index=True)[1]
+        used = np.isin(np.arange(len(along)), on_axis[first])
+    return np.maximum(along * used, 0.0) @ onward + np.maximum(-along * used, 0.0) @ backward
+
+
+def _sides(data: LocalData) -> tuple[list[Side | None], Array]:
+    """For each limit, the side that it bounds and the range that it leaves; else None and one."""
+    sides: list[Side | None] = []
+    rooms = []
+    for group in (data.states, data.inputs):
+        for row, bound in zip(group.limits.A, group.limits.b, strict=True):
+            is_single, place = np.count_nonzero(row) == 1, np.argmax(row != 0)
+            sides.append(Side(group.labels[place], int(np.sign(row[place]))) if is_single else None)
+            rooms.append(bound / abs(row[place]) if is_single else 1.0)
+    return sides, np.array(rooms)

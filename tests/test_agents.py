@@ -1,0 +1,173 @@
+"""Each cooperative controller on its own: in this process, in one process each, and on Dask."""
+
+import multiprocessing
+import socket
+from multiprocessing.connection import Connection
+
+import numpy as np
+import pytest
+from clusters import local_cluster
+from distributed import Queue
+
+import control_pnp as pnp
+
+STATES = np.array([[2.5, -1, 0.5], [1.5, 0.4, -0.2], [0.6, 0.3, 0.1]])
+
+
+@pytest.fixture(scope="module")
+def team():
+    """A strongly coupled chain, with a cap on its inputs' sum that binds."""
+    couplings = {"a": {"b": 0.6}, "b": {"a": 0.7, "c": -0.5}, "c": {"b": 0.6}}
+    plant = pnp.PnPDecomposition.from_subsystems(
+        pnp.Subsystem(name, 0.7, 1, own, dt=1, input_limits=(-1, 1), input_rates=(-0.9, 0.9))
+        for name, own in couplings.items()
+    )
+    plant = plant.constrain(shared=[({"a_u0": 1, "b_u0": 1, "c_u0": 1}, (-1.2, 1.2))])
+    return pnp.CooperativeMPC(plant, Q=5, R=1, horizon=6, track={"a": [0]})
+
+
+@pytest.fixture
+def expected(team):
+    team.reset()
+    return np.array([team(x, references=0.2) for x in STATES])
+
+
+def run_agent(agent, states, exchange, all_done):
+    """What a user writes on each computer."""
+    inputs = []
+    for x in states:
+        agent.start(x, references=0.2 if agent.reference_labels else None)
+        while not all_done(agent.receive(exchange(agent.send()))):
+            pass
+        inputs.append(agent.finish()[0])
+    return inputs
+
+
+def one_sample(agents, x, deliver=lambda message: message):
+    for agent, own in zip(agents.values(), x, strict=True):
+        agent.start(own, references=0.2 if agent.reference_labels else None)
+    done = False
+    while not done:
+        sent = {name: agent.send() for name, agent in agents.items()}
+        heard = ({j: deliver(sent[j][i]) for j in own.neighbours} for i, own in agents.items())
+        done = all([agent.receive(own) for agent, own in zip(agents.values(), heard, strict=True)])
+    return [agent.finish()[0] for agent in agents.values()]
+
+
+def over_sockets(path, states, neighbours, flag):
+    def exchange(messages):
+        for name, message in messages.items():
+            neighbours[name].send_bytes(message)
+        return {name: neighbours[name].recv_bytes() for name in messages}
+
+    def all_done(done):
+        flag.send(done)
+        return flag.recv()
+
+    flag.send(run_agent(pnp.load(path), states, exchange, all_done))
+
+
+def loopback():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        ends = socket.create_connection(server.getsockname()), server.accept()[0]
+    for end in ends:
+        end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
+    return [Connection(end.detach()) for end in ends]
+
+
+def test_one_process_for_each_gives_the_same_inputs(team, expected, tmp_path):
+    ends = {name: {} for name in team}
+    for name in team:
+        team[name].save(tmp_path / name)
+        for other in (other for other in team[name].neighbours if name < other):
+            ends[name][other], ends[other][name] = loopback()
+    flags, context = [loopback() for _ in team], multiprocessing.get_context("spawn")
+    processes = [
+        context.Process(
+            target=over_sockets, args=(tmp_path / name, x, ends[name], flag), daemon=True
+        )
+        for name, x, (_, flag) in zip(team, STATES.T, flags, strict=True)
+    ]
+    for process in processes:
+        process.start()
+    while True:
+        assert all(flag.poll(120) for flag, _ in flags)
+        if isinstance((answers := [flag.recv() for flag, _ in flags])[0], list):
+            break
+        for flag, _ in flags:
+            flag.send(all(answers))
+    for process in processes:
+        process.join()
+    assert np.transpose(answers) == pytest.approx(expected, abs=1e-12)
+    assert abs(expected[0].sum()) == pytest.approx(1.2, abs=5e-3)
+
+
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
+def test_dask_workers_give_the_same_inputs(team, expected):
+    def on_a_worker(agent, states, names):
+        inbox = {other: Queue(f"{other} to {agent.name}") for other in agent.neighbours}
+        outbox = {other: Queue(f"{agent.name} to {other}") for other in agent.neighbours}
+        flags = {name: Queue(f"flags of {name}") for name in names}
+        count, early, inputs = 0, [], []
+        for x in states:
+            agent.start(x, references=0.2 if agent.reference_labels else None)
+            done = False
+            while not done:
+                for other, message in agent.send().items():
+                    outbox[other].put(message)
+                own = agent.receive({other: queue.get(60) for other, queue in inbox.items()})
+                for queue in flags.values():
+                    queue.put([count, own])
+                while sum(number == count for number, _ in early) < len(names):
+                    early.append(flags[agent.name].get(60))
+                done, count = all(flag for number, flag in early if number == count), count + 1
+            inputs.append(agent.finish()[0])
+        return inputs
+
+    with local_cluster(threads=2) as (_, client):
+        runs = [
+            client.submit(on_a_worker, team[name], x, list(team), pure=False, workers=i % 2)
+            for i, (name, x) in enumerate(zip(team, STATES[:2].T, strict=True))
+        ]
+        assert np.transpose(client.gather(runs)) == pytest.approx(expected[:2], abs=1e-12)
+
+
+def test_lost_messages_only_cost_rounds(team, expected):
+    agents, rng = {name: team[name] for name in team}, np.random.default_rng(0)
+    found = [
+        one_sample(agents, x, lambda own: own if rng.random() > 0.25 else None) for x in STATES
+    ]
+    assert found == pytest.approx(expected, abs=0.02)
+
+
+def test_late_damaged_and_foreign_messages_count_as_lost(team):
+    team.reset()
+    a, b = team["a"], team["b"]
+    a.start(1), b.start(1)
+    a.send()
+    first = b.send()
+    a.receive({"b": first["a"]})
+    plans = a.send()
+    assert not a.receive({"b": first["a"]})
+    assert a.send() != plans
+    for message, text in ((first["a"][:-1], "is damaged"), (first["c"], "meant for another")):
+        with pytest.warns(pnp.PnPWarning, match=f"'a': the message from 'b'.*{text}"):
+            assert not a.receive({"b": message})
+        a.send()
+    with pytest.warns(pnp.PnPWarning, match="did not agree"):
+        assert abs(a.finish()[0]) <= 0.9
+
+
+def test_calls_out_of_turn_are_refused(team):
+    team.reset()
+    with pytest.raises(pnp.ModelError, match="'a' cannot send now"):
+        team["a"].send()
+    team["a"].start(0)
+    for call in (team["a"].finish, lambda: team["a"].receive({})):
+        with pytest.raises(pnp.ModelError, match="Call start, then send and receive in turn"):
+            call()
+    team["a"].send()
+    with pytest.raises(pnp.ModelError, match="messages from 'b', 'c'"):
+        team["a"].receive({"d": b""})
