@@ -48,9 +48,7 @@ if __name__ == "__main__":
     assert np.abs(inputs - best).max() < 0.01 * np.abs(best).max()
     print("| what | cooperative | against | ratio | target |\n|---|---|---|---|---|")
     for what, a, b in (("mean", ours.mean(), theirs.mean()), ("first", ours[0], theirs[0])):
-        print(
-            f"| {what} sample, 1,024 masses | {a:.3g} s | {b:.3g} s, centralized | {b / a:.1f} | 5 |"
-        )
+        print(f"| {what} sample of 1,024 | {a:.3g} s | {b:.3g} s, centralized | {b / a:.1f} | 5 |")
     large_built, large, _ = run(pnp.CooperativeMPC, 80, 128)
     for what, a, b in (("mean sample", large.mean(), ours.mean()), ("design", large_built, built)):
         print(

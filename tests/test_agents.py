@@ -50,7 +50,8 @@ def one_sample(agents, x, deliver=lambda message: message):
     while not done:
         sent = {name: agent.send() for name, agent in agents.items()}
         heard = ({j: deliver(sent[j][i]) for j in own.neighbours} for i, own in agents.items())
-        done = all([agent.receive(own) for agent, own in zip(agents.values(), heard, strict=True)])
+        answers = [agent.receive(own) for agent, own in zip(agents.values(), heard, strict=True)]
+        done = all(answers)
     return [agent.finish()[0] for agent in agents.values()]
 
 

@@ -26,7 +26,7 @@ def strong_pair(**given):
 
 
 def tanks(share):
-    """Johansson's four tanks. Below a share of one half they have a zero in the right half plane."""
+    """Four tanks. Below a share of one half they have a zero in the right half plane."""
     A = np.diag(-1 / np.array([63, 91, 39, 56])) + np.diag([1 / 39, 1 / 56], k=2)
     B = np.vstack([share * np.eye(2), (1 - share) * np.eye(2)[::-1]]) / 9
     sys = ct.ss(A, B, np.eye(4), 0, states=["h1", "h2", "h3", "h4"], inputs=["v1", "v2"])
@@ -144,7 +144,7 @@ def test_a_subsystem_that_only_its_neighbour_can_steer():
     )
     ctrl = pnp.CooperativeMPC(pnp.PnPDecomposition.from_subsystems(parts), 1, 1, 8)
     assert np.abs(ctrl.simulate(30, [0, 1]).states[:, -1]).max() < 1e-6
-    with pytest.raises(pnp.DesignError, match="no input of the plant moves its mode at 1.3"):
+    with pytest.raises(pnp.DesignError, match=r"no input of the plant moves its mode at 1\.3"):
         pnp.CooperativeMPC(pair(0.5, None, 0.8), 1, 1, 5)
 
 

@@ -26,9 +26,9 @@ def test_the_fit_is_the_closed_form():
     assert re.search(r"w +-5 to 0.2 +-0.4\d+ to 0.2", str(fitted))
     assert "changed nothing" in str(fitted.fit_limits())
     assert plant.fit_limits({"w": -0.4})["source"].state_limits.contains(-0.4)
-    with pytest.raises(pnp.DesignError, match="'store'.*state to cover"):
+    with pytest.raises(pnp.DesignError, match=r"'store'.*state to cover"):
         plant.fit_limits({"w": -0.6})
-    with pytest.raises(pnp.ModelError, match="outside the limit w <= 0.2"):
+    with pytest.raises(pnp.ModelError, match=r"outside the limit w <= 0\.2"):
         plant.fit_limits({"w": 1})
 
 

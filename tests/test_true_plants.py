@@ -31,9 +31,9 @@ def test_a_large_stiff_network_is_exact_and_draws_no_random_numbers(fast):
         for i in range(101)
     ]
     plant = pnp.PnPDecomposition.from_subsystems(parts)
-    before = np.random.get_state()[1:3]
+    before = np.random.get_state()[1:3]  # noqa: NPY002
     response = pnp.CouplingBlindMPC(plant.sample(0.5), 1, 1, 3).simulate(0.5, 0.1)
-    assert all(map(np.array_equal, before, np.random.get_state()[1:3]))
+    assert all(map(np.array_equal, before, np.random.get_state()[1:3]))  # noqa: NPY002
     whole = plant.to_statespace()
     step = linalg.expm(0.5 * np.pad(np.hstack([whole.A, whole.B]), [(0, 101), (0, 0)]))[:202]
     assert_allclose(

@@ -48,7 +48,7 @@ class Baseline(NetworkController):
         settings = partial(self._options.settings, network)
         held = held_network(network, settings, {}, network.parts)
         super().__init__(plant if held is network else plant._of(held))
-        self._policy
+        self._policy  # noqa: B018  (bad arguments should fail here, not at the first sample)
         announce_held(held, {}, settings)
 
     def __repr__(self) -> str:

@@ -104,7 +104,7 @@ class CooperativeMPC(Tabulated, Pluggable):
         rules = _read_rules(rounds, tolerance, look_ahead)
         designs = designed_team(network, options, rules, None, network.parts, {}, progress)
         self._adopt(designs, plant if designs.network is network else plant._of(designs.network))
-        self._policy
+        self._policy  # noqa: B018  (so that the first sample is as quick as the others)
 
     @classmethod
     def _of(cls, designs: TeamDesign, plant: PnPDecomposition) -> CooperativeMPC:

@@ -350,7 +350,8 @@ class PnPDecomposition(Tabulated, Plant):
         Examples
         --------
         >>> plant = pnp.examples.power_network(1).merge(["area1", "area2"], "north")
-        >>> plant.plug_in(pnp.examples.power_area(5), pnp.examples.tie_line(2, 5)).successors("north")
+        >>> larger = plant.plug_in(pnp.examples.power_area(5), pnp.examples.tie_line(2, 5))
+        >>> larger.successors("north")
         ['area3', 'area5']
         """
         return self._of(merged(self._network, names, name))

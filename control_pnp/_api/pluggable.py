@@ -375,7 +375,7 @@ class Pluggable(NetworkController):
         raise NotImplementedError
 
     def _infeasible(self, x: Array, d: Array, memory: Array, *, explain: bool) -> dict[str, str]:
-        """Who is infeasible at this state of the plant. Without `explain`, one may stand for all."""
+        """Who is infeasible at the state `x`. Without `explain`, one may stand for all."""
         raise NotImplementedError
 
     def _redesigned_for(self, change: Change) -> Self:

@@ -1,1 +1,1 @@
-"""Cooperative MPC: each subsystem plans for itself, and neighbours exchange plans until they agree."""
+"""Cooperative MPC: each subsystem plans for itself, until neighbours agree."""

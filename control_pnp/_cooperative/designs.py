@@ -1,4 +1,4 @@
-"""Building a network's cooperative controllers, and building again only where local data changed."""
+"""Building a network's cooperative controllers, and again only where local data changed."""
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
@@ -203,7 +203,7 @@ def _gains(
             if modes := undetected_modes(T @ data.matrices[0][:, own], data.sensing.C[:, own]):
                 reasons[name] = (
                     f"its sensors ({listed(data.readings.labels)}) do not detect its mode at "
-                    f"{modes[0]:.4g}. Add a sensor, or merge it with a neighbour that sees the mode."
+                    f"{modes[0]:.4g}. Add a sensor, or merge it with a neighbour that sees it."
                 )
     text = (
         "the errors of its observer and its neighbours' feed each other. Measure the states that "
@@ -230,7 +230,7 @@ def _penalties(
     horizon: Horizon,
     progress: bool | None,
 ) -> dict[frozenset[str], Penalties]:
-    """For each channel of those that changed. One to a controller that stays keeps its penalties."""
+    """For each channel of those that changed. One to a controller that stays is kept."""
     found: dict[frozenset[str], Penalties] = {}
     waiting: dict[frozenset[str], tuple[Array, Array]] = {}  # the stiffnesses of one end
     with progress_bar(len(changed), "Designing", " subsystems", progress) as bar:

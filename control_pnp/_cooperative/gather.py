@@ -74,7 +74,7 @@ class Gatherer:
 
 
 def _echelon(effect: Array) -> tuple[Array, list[int]]:
-    """Rows, and columns in which they are the identity, with ``effect[:, columns] @ rows = effect``."""
+    """The fewest rows, and columns, with ``effect[:, columns] @ rows = effect``."""
     effect = effect[effect.any(axis=1)]
     effect = effect / np.abs(effect).max(axis=1, keepdims=True)
     sizes = np.abs(effect).max(axis=0)

@@ -67,7 +67,7 @@ class AgentLaw:
 
     def prepare(self) -> None:
         """Works out now what the first sample would else have to."""
-        self.plan, self.memory, self.remembered
+        self.plan, self.memory, self.remembered  # noqa: B018
 
     @cached_property
     def plan(self) -> Setup:

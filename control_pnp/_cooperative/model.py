@@ -1,4 +1,4 @@
-"""The model that a cooperative controller plans with: scaled, and without modes that nothing sees."""
+"""The model that a cooperative controller plans with: scaled, and without unseen modes."""
 
 from typing import NamedTuple
 

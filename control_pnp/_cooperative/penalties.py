@@ -33,7 +33,7 @@ PLAN, TARGET = Stiffening(1e-2, 1e4, 1e3, 4.0), Stiffening(1e-3, 1e9, 1e9, 300.0
 
 
 class Penalty(NamedTuple):
-    """Coordinates ``basis @ signals`` in which the two ends' stiffnesses are diagonal and inverse."""
+    """Coordinates ``basis @ signals`` in which the ends' stiffnesses are diagonal and inverse."""
 
     basis: Array
     inverse: Array

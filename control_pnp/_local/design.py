@@ -166,7 +166,8 @@ def _too_large(model: Scaled, failure: TooLarge) -> _Short:
     factor = (1 - tol.STALL) * min(failure.allowed, 1.0) / failure.share
     digits = 2 - int(np.floor(np.log10(factor)))
     factor = np.floor(factor * 10**digits) / 10**digits
-    culprit = f"The {source.kind} of {source.owner!r} contribute most ({100 * failure.blame[worst]:.0f} %)."
+    part = 100 * failure.blame[worst]
+    culprit = f"The {source.kind} of {source.owner!r} contribute most ({part:.0f} %)."
     what = {"disturbances": "disturbances", "sensors": "noise"}.get(source.kind, "couplings")
     remedy = f"Widen that limit, or shrink all the {what} into it by a factor of {factor:g}."
     if what != "couplings":

@@ -75,7 +75,7 @@ def advice(network: Network, failed: Sequence[str]) -> str:
             return error._last_line()
         return f"Other limits on what neighbours feel do not help. {_COOPERATE}"
     if len(patch) == len(network.parts):
-        return f"plant.fit_limits() finds limits on what neighbours feel that admit a design. {_COOPERATE}"
+        return f"plant.fit_limits() finds limits that admit a design. {_COOPERATE}"
     return (
         "plant.fit_limits() narrows what neighbours feel until there is a design, or says what to "
         f"merge. {_COOPERATE}"
@@ -246,7 +246,7 @@ class _Fit:
         cause = "its disturbances" + " and the state to cover" * bool(wanted.any())
         reason = f"with {cause}, its tube needs {100 * shares[row]:.0f} % of the limit {text}."
         summary = (
-            f"No limits on what neighbours feel leave room for {cause.replace('its', 'the')}. Widen "
+            f"No fitted limits leave room for {cause.replace('its', 'the')}. Widen "
             "the other limits" + f", or try plant.merge({group})" * (len(group) > 1) + "."
         )
         return _no_limits([name], reason, summary)

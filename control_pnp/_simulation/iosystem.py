@@ -124,7 +124,7 @@ def warn_recovered(names: Sequence[str]) -> None:
 def controller_system(
     policy: Policy, name: str, references: bool, senders: Sequence[str]
 ) -> ct.NonlinearIOSystem:
-    """The controller as a block, with an input that marks the message of each of `senders` as lost."""
+    """The controller as a block, with an input that marks each of `senders` as unheard."""
     ports = policy.ports
     if references:
         ports.read_references(0)
