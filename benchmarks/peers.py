@@ -31,11 +31,11 @@ def timed(problem, solver):
 class Online:
     """The MPC problem and the invariance law, in the design's scaled units."""
 
-    def __init__(self, local, distributed):
-        self.law = law = local._member.law
+    def __init__(self, local):
+        self.law = law = local._controller.law
         design, model, columns = law.design, law.model, law.invariance.columns
         (n, m), horizon = model.B.shape, local.horizon
-        self.x, self.z, self.v = cp.Parameter(n), cp.Parameter(n), cp.Parameter(m)
+        self.x, self.z = cp.Parameter(n), cp.Parameter(n)
         self.states, self.inputs = x, v = cp.Variable((n, horizon + 1)), cp.Variable((m, horizon))
         beta, roots = cp.Variable(len(columns.lower)), np.linalg.cholesky
         cost = cp.sum_squares(roots(design.Q).T @ x[:, :-1]) + cp.sum_squares(roots(design.R).T @ v)
@@ -50,16 +50,9 @@ class Online:
         self.qp = cp.Problem(
             cp.Minimize(cost + cp.sum_squares(roots(design.P).T @ x[:, -1])), rules
         )
-        self.mu, u = cp.Variable(), cp.Variable(m)
-        rules = [beta >= self.mu * columns.lower, beta <= self.mu]
-        if distributed:
-            rules += [
-                self.z + model.B @ u == columns.G @ beta,
-                model.input_rows @ (u + self.v) <= 1,
-            ]
-        else:
-            rules += [self.z == columns.G @ beta]
-        self.lp, self.distributed = cp.Problem(cp.Minimize(self.mu), rules), distributed
+        self.mu = cp.Variable()
+        rules = [beta >= self.mu * columns.lower, beta <= self.mu, self.z == columns.G @ beta]
+        self.lp = cp.Problem(cp.Minimize(self.mu), rules)
 
     def solve_qp(self, x, plan, solver):
         """Seconds for the nominal trajectory, which must be that of `plan`."""
@@ -69,23 +62,38 @@ class Online:
         assert np.abs(self.states.value - plan.states / scale[:, None]).max() < 2e-3
         return seconds
 
-    def solve_lp(self, x, received, plan, solver):
-        """Seconds for the law, whose optimum our input must attain."""
-        model, law = self.law.model, self.law.invariance
-        reached = z = (x - plan.states[:, 0]) / model.state_scale
-        self.v.value = plan.inputs[:, 0] / model.input_scale
-        if self.distributed:
-            z = model.A @ z + self.law.coupling[0] @ received
-            reached = z + model.B @ (plan.input / model.input_scale - self.v.value)
-        self.z.value = z
+    def solve_lp(self, x, plan, solver):
+        """Seconds for the invariance law, whose optimum must be our gauge."""
+        self.z.value = z = (x - plan.states[:, 0]) / self.law.model.state_scale
         seconds = timed(self.lp, solver)
-        assert abs(self.mu.value - law.decentralized.gauge(reached)) < 2e-3
+        assert abs(self.mu.value - self.law.invariance.gauge(z)) < 2e-3
         return seconds
+
+
+def sample_times(local, states, solvers):
+    """Seconds that CVXPY takes at each state. It chooses the `solvers` on the first call.
+
+    It gets our shortcuts, and is told for free which applies. Inside the tube there is no plan to
+    make. Outside, the plan's own weights give the input.
+    """
+    peer, cases = Online(local), [(x, local.plan(x)) for x in states]
+    if not solvers:
+        for solve in (peer.solve_qp, peer.solve_lp):
+            solvers.append(fastest(lambda s, solve=solve: sum(solve(*case, s) for case in cases)))
+
+    def needed(x, plan):
+        if plan.states.any():
+            return peer.solve_qp(x, plan, solvers[0])
+        return peer.solve_lp(x, plan, solvers[1])
+
+    for case in cases:  # CVXPY compiles on the first solve of each problem, which is not counted
+        needed(*case)
+    return [needed(*case) for case in cases]
 
 
 def design_tube(local, solver):
     """Seconds to build and solve the shaping problem, given our pieces, k and scaling."""
-    design = local._member.law.design
+    design = local._controller.law.design
     model, tube = design.model, design.tube
     sizes, count, k = tube.pieces.sizes, len(tube.pieces.sizes), tube.steps
     (n, m), roots = model.B.shape, np.linalg.cholesky

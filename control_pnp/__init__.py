@@ -6,6 +6,7 @@ from ._api.capacity import Capacity
 from ._api.certificate import Certificate
 from ._api.controller import PnPController
 from ._api.cooperative import CooperativeMPC
+from ._api.export import Export
 from ._api.loading import load
 from ._api.local import Plan, TubeMPC
 from ._api.plant import PnPDecomposition
@@ -20,7 +21,7 @@ from ._base.errors import (
     SolverError,
 )
 from ._base.polytope import Polytope
-from ._local.settings import Terminal
+from ._design.settings import Terminal
 from ._model.link import Link
 from ._model.subsystem import Subsystem
 from ._simulation.violations import Violation
@@ -38,6 +39,7 @@ __all__ = [
     "CooperativeMPC",
     "CouplingBlindMPC",
     "DesignError",
+    "Export",
     "InfeasibleError",
     "Link",
     "ModelError",

@@ -10,7 +10,7 @@ TIGHT = {"solver": "CLARABEL", "tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_
 
 def summands(local):
     """For each piece and step, its vertices and their inputs, inflated and in the plant's units."""
-    design = local._member.law.design
+    design = local._controller.law.design
     tube, model = design.tube, design.model
     for points, inputs in zip(tube.points, tube.inputs, strict=False):
         both = np.hstack([points * model.state_scale, inputs * model.input_scale]) / (

@@ -59,7 +59,7 @@ def attack(ctrl, rng, tally):
             tally["local steps"] += 1
             if error is not None and step % 10 == 9:
                 tally["estimation errors checked"] += 1
-                tally["FAILED estimates"] += not ctrl[name]._member.law.allows(error)
+                tally["FAILED estimates"] += not ctrl[name]._controller.law.allows(error)
             worst = max(usage(part.state_limits, x), usage(part.input_limits, u))
             tally["FAILED limits"] += int(worst > 1)
 

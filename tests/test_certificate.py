@@ -8,9 +8,9 @@ import pytest
 from plants import single
 
 import control_pnp as pnp
-from control_pnp._local.certificate import CHECKS, holds, margins
-from control_pnp._local.law import LocalLaw
+from control_pnp._design.certificate import CHECKS, holds, margins
 from control_pnp._model.subsystem import replaced
+from control_pnp._online.law import LocalLaw
 
 
 def with_tube(design, **changes):
@@ -92,7 +92,7 @@ def test_a_large_cost_hides_no_small_one_that_rises(angle):
     plant = single(A, np.eye(2), state_limits=(-1, 1), input_limits=(-1, 1))
     with pytest.raises(pnp.DesignError, match=r"4 \(iv\)"):
         plant.design(1, 1, 1, terminal=pnp.Terminal(K, P))
-    design = plant.design(1, 1, 1, terminal=pnp.Terminal(K, 1e3 * P))["s"]._member.law.design
+    design = plant.design(1, 1, 1, terminal=pnp.Terminal(K, 1e3 * P))["s"]._controller.law.design
     weak = replace(design, terminal_P=design.terminal_P / 1e3)
     assert not holds("decrease", margins(weak, design.model.data)["decrease"])
 

@@ -11,7 +11,7 @@ from plants import pair, single
 
 import control_pnp as pnp
 from control_pnp._base.qp import QuadraticProgram
-from control_pnp._local import law
+from control_pnp._online import law
 from control_pnp._tube.program import TubeProgram
 
 LIMITS = {"state_limits": (-1, 1), "input_limits": (-1, 1)}

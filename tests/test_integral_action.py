@@ -14,8 +14,8 @@ from scipy import sparse
 
 import control_pnp as pnp
 from control_pnp._base.stability import is_stable
-from control_pnp._local.law import LocalLaw
 from control_pnp._network import closed_loop, convergence
+from control_pnp._online.law import LocalLaw
 
 INTEGRAL = {"track": [0], "offset_free": True}
 

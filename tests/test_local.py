@@ -44,7 +44,7 @@ def test_inside_the_tube_the_law_is_the_controller(ctrl):
 
 def test_distributed_input_is_the_cheapest_toward_the_reports(ctrl):
     part, local = ctrl.plant["truck1"], ctrl.distributed()["truck1"]
-    law, P = local._member.law, ct.dlqr(part.A, part.B, 10 * np.eye(2), 1)[1]
+    law, P = local._controller.law, ct.dlqr(part.A, part.B, 10 * np.eye(2), 1)[1]
     for z, other in (([0, 0], [3, 0]), ([0.02, 0.05], [-4, 1]), ([-0.02, 0.1], [1, 2])):
         assert local.tube.gauge(z) < 1
         drift = part.A @ z + part.couplings["truck2"] @ other

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from plants import column, single
 
 import control_pnp as pnp
-from control_pnp._local.law import LocalLaw
+from control_pnp._online.law import LocalLaw
 from control_pnp.examples import POWER_DESIGN, power_loads, power_network, tie_line
 
 X0 = [0, 0, 3, 0]
@@ -75,7 +75,7 @@ def test_worst_neighbours_and_noise_break_nothing(seed, distributed, hidden):
         part = ctrl.plant[name]
         for step, (x, u, error) in enumerate(observed_run(ctrl, name, rng, 30)):
             assert max(usage(part.state_limits, x), usage(part.input_limits, u)) <= 1
-            assert step % 10 < 9 or ctrl[name]._member.law.allows(error)
+            assert step % 10 < 9 or ctrl[name]._controller.law.allows(error)
 
 
 def test_the_error_set_of_a_lag_has_its_closed_form():
@@ -88,7 +88,7 @@ def test_the_error_set_of_a_lag_has_its_closed_form():
         sensors=["s_x0"],
         noise=0.2,
     )
-    law = plant.design(1, 1, 5)["s"]._member.law
+    law = plant.design(1, 1, 5)["s"]._controller.law
     L = law.design.observer.gain.item()
     prediction = (0.1 + 0.9 * L * 0.2) / (1 - 0.9 * (1 - L))
     assert_allclose(2 * law.design.observer.reserve, (1 - L) * prediction + 0.2 * L, rtol=1e-5)
@@ -205,7 +205,7 @@ def test_a_stable_subsystem_needs_no_sensor():
     ("field", "factor"), [("reserve", 0.99), ("above", 0.99), ("gain", 3), ("gain", 0.5)]
 )
 def test_the_certificate_checks_the_observer(noisy, field, factor):
-    law = noisy["truck2"]._member.law
+    law = noisy["truck2"]._controller.law
     observer = replace(law.design.observer, **{field: factor * getattr(law.design.observer, field)})
     damaged = LocalLaw(replace(law.design, observer=observer).with_data(law.given))
     designs = replace(noisy._designs, laws=noisy._designs.laws | {"truck2": damaged})

@@ -11,6 +11,7 @@ from plants import TRUCK_STATES, tanks, truck_system
 
 import control_pnp as pnp
 
+SAME = {"rtol": 0, "atol": 1e-12}  # a warm start shows in the last bits
 STATE = pd.Series({"p2": 3, "v2": 0, "p1": 0.01, "v1": 0})
 
 
@@ -18,7 +19,7 @@ STATE = pd.Series({"p2": 3, "v2": 0, "p1": 0.01, "v1": 0})
     "state", [STATE, STATE.to_frame(), STATE.to_frame().T, STATE.to_frame("now")]
 )
 def test_states(ctrl, state):
-    assert_array_equal(ctrl(state), ctrl([0.01, 0, 3, 0]))
+    assert_allclose(ctrl(state), ctrl([0.01, 0, 3, 0]), **SAME)
     assert_array_equal(ctrl.simulate(0, state).x[:, 0], [0.01, 0, 3, 0])
 
 
@@ -26,15 +27,15 @@ def test_local_vectors_and_messages(ctrl):
     own, other = STATE[["v1", "p1"]], STATE[["v2", "p2"]]
     told = ctrl.distributed()
     expected = told([0.01, 0, 3, 0])
-    assert_array_equal(told({"truck1": own, "truck2": other}), expected)
+    assert_allclose(told({"truck1": own, "truck2": other}), expected, **SAME)
     for messages in ({"truck2": other}, pd.Series({"truck2": [3, 0]})):
-        assert told["truck1"](own, predecessors=messages) == expected[0]
+        assert_allclose(told["truck1"](own, predecessors=messages), expected[0], **SAME)
     assert ctrl["truck1"].tube.support(own) == ctrl["truck1"].tube.support([0.01, 0])
 
 
 def test_without_labels_the_order_counts(ctrl):
     for index in (range(4), range(7, 11)):
-        assert_array_equal(ctrl(pd.Series([0, 0, 3, 0], index)), ctrl([0, 0, 3, 0]))
+        assert_allclose(ctrl(pd.Series([0, 0, 3, 0], index)), ctrl([0, 0, 3, 0]), **SAME)
 
 
 @pytest.mark.parametrize(

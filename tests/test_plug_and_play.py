@@ -153,12 +153,13 @@ def test_an_unsafe_switch_is_foreseen_and_stops_the_run(power):
 def test_lost_messages_fall_back_on_the_decentralized_law(ctrl):
     both, x = ctrl.distributed(), [0.01, 0, 3, 0]
     assert both.redesigned == []
-    assert both(x)[0] != ctrl(x)[0]
+    alone = pytest.approx(ctrl(x)[0], abs=1e-12)
+    assert both(x)[0] != alone
     for missing in ("truck2", [("truck2", "truck1")]):
-        assert_array_equal(both(x, missing=missing), [ctrl(x)[0], both(x)[1]])
+        assert_allclose(both(x, missing=missing), [ctrl(x)[0], both(x)[1]], rtol=0, atol=1e-12)
     for told in (None, {}, {"truck2": None}, {"truck2": [np.nan, 0]}):
-        assert both["truck1"](x[:2], predecessors=told) == ctrl(x)[0]
-    assert both["truck1"].iosystem().output(0, [0], [0.01, 0, np.nan, np.nan]) == ctrl(x)[0]
+        assert both["truck1"](x[:2], predecessors=told)[0] == alone
+    assert both["truck1"].iosystem().output(0, [0], [0.01, 0, np.nan, np.nan])[0] == alone
     rng = np.random.default_rng(0)
     response = both.simulate(25, x, missing=lambda t: [name for name in both if rng.random() < 0.5])
     assert not response.violations
@@ -169,7 +170,7 @@ def test_lost_messages_fall_back_on_the_decentralized_law(ctrl):
 def test_a_message_outside_its_senders_limits_counts_as_lost(ctrl, message):
     local, x = ctrl.distributed()["truck1"], [0.01, 0]
     with pytest.warns(pnp.PnPWarning, match="'truck2' that is outside"):
-        assert local(x, predecessors={"truck2": message}) == local(x)
+        assert local(x, predecessors={"truck2": message}) == pytest.approx(local(x), abs=1e-12)
     with pytest.warns(pnp.PnPWarning):
         assert_allclose(local.plan(x, predecessors={"truck2": message}).input, local(x))
-    assert local(x, predecessors={"truck2": [4.5, 0]}) != local(x)
+    assert local(x, predecessors={"truck2": [4.5, 0]}) != pytest.approx(local(x), abs=1e-12)

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from plants import single
 
-from control_pnp._local import recovery
+from control_pnp._online import recovery
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*outside the feasible region")
 

@@ -102,7 +102,7 @@ def test_least_alpha_is_that_of_the_reports_linear_program():
 
 
 def test_shaped_paths_are_the_cheapest_that_end_at_zero(ctrl):
-    part, design = ctrl.plant["truck1"], ctrl["truck1"]._member.law.design
+    part, design = ctrl.plant["truck1"], ctrl["truck1"]._controller.law.design
     path = design.tube.points[:, 0] * design.model.state_scale
     free = pnp.Polytope(np.zeros((1, 2)), 1), pnp.Polytope(0, 1)
     states, _ = oracles.mpc(part, path[0] * 10, 10 * np.eye(2), np.eye(1), design.tube.steps, *free)

@@ -11,7 +11,8 @@ import numpy as np
 from .._base.arrays import Array, listed
 from .._base.errors import InfeasibleError, ModelError, warn
 from .._base.tables import counted
-from .._local.settings import Settings
+from .._design.settings import Settings
+from .._kernel import Group
 from .._model.expansion import Slot
 from .._model.network import Network
 from .._model.start import read_start
@@ -19,6 +20,7 @@ from .._model.subsystem import INPUTS, STATES
 from .._network.holding import controlled_outputs
 from .._network.policy import Lost, Policy, Ports, first_memory
 from .._network.stacked import Stacked
+from .._network.tubes import TubePolicy
 from .._network.whole import Whole
 from .._simulation.cost import average_cost
 from .._simulation.iosystem import controller_system, warn_of, warn_recovered, warn_unconverged
@@ -118,6 +120,36 @@ class Caller(Remembering):
     @property
     def _slots(self) -> Sequence[Slot]:
         return self._policy.slots
+
+    def _quick_step(self, x: object, d: object, r: object, harmless: int) -> Array | None:
+        """The input, if the arguments are plain vectors and all that is reported is `harmless`.
+
+        Its solves start from the last call's. Whatever else may be is left to `_step`.
+        """
+        kernel, inputs, remembered = self._quick
+        if kernel is None:
+            return None
+        u = np.empty(inputs)
+        if not remembered:
+            return None if kernel.step(x, d, r, None, u, None) & ~harmless else u
+        with self._memory_lock:
+            memory = np.empty(remembered)
+            if kernel.step(x, d, r, self._memory, u, memory) & ~harmless:
+                return None
+            self._memory = memory
+        return u
+
+    @cached_property
+    def _quick(self) -> tuple[Group | None, int, int]:
+        """The kernel if there is one, and the lengths of the input and of the memory."""
+        policy = self._policy
+        kernel = policy.kernel if isinstance(policy, TubePolicy) else None
+        return kernel, len(policy.ports.inputs), len(policy.slots)
+
+    def _start_from(self, values: Mapping[str, float]) -> None:
+        super()._start_from(values)
+        if "_quick" in vars(self) and (kernel := self._quick[0]):
+            kernel.forget()
 
     def _step(self, x: Array, d: Array, r: Array, lost: Collection[Lost] = ()) -> Array:
         policy = self._policy

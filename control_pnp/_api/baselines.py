@@ -8,7 +8,7 @@ from typing import Any
 
 from .._base.arrays import Array
 from .._base.tables import counted
-from .._local.settings import Settings
+from .._design.settings import Settings
 from .._model.network import Network
 from .._network.blind import CouplingBlind
 from .._network.centralized import Centralized

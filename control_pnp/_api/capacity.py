@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 
 from .._base.tables import Table, Tabulated, table
-from .._local.capacity import disturbance_steps, reference_ranges
-from .._local.ingredients import LocalDesign
+from .._design.capacity import disturbance_steps, reference_ranges
+from .._design.ingredients import LocalDesign
 
 
 class Capacity(Tabulated):

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
+from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import control as ct
@@ -14,21 +16,21 @@ from .. import _storage
 from .._base.arrays import Array, written
 from .._base.progress import progress_bar
 from .._base.tables import Table, Tabulated, cell, counted, table
-from .._local.certificate import margins
-from .._local.gather import local_data
-from .._local.settings import Settings
+from .._design.certificate import margins
+from .._design.gather import local_data
+from .._design.settings import Settings
+from .._export.exporting import export
 from .._model.network import is_faithful
 from .._model.subsystem import STATES, predecessors
 from .._network.convergence import converging, diverging
 from .._network.designs import Designs, designed
-from .._network.filtered import Filtered
 from .._network.holding import held_values, is_held
 from .._network.policy import network_ports
-from .._network.stepper import Stepper, member
-from .._network.tubes import tube_policy
+from .._network.tubes import TubePolicy, local_controller
 from .._plots.shares import plot_shares
 from .capacity import Capacity
 from .certificate import Certificate
+from .export import Export
 from .local import TubeMPC
 from .pluggable import Change, Pluggable
 
@@ -63,9 +65,14 @@ class PnPController(Tabulated, Pluggable):
         self._designs, self._distributed = designs, distributed
 
     def __getitem__(self, name: str) -> TubeMPC:
-        law = self._designs.laws[self._network.known(name)]
-        own = member(self._network, law, self._distributed)
-        return law.faces.get(own[1:]) or law.faces.setdefault(own[1:], TubeMPC(own))
+        try:
+            return self._locals[name]
+        except (KeyError, TypeError):
+            name = self._network.known(name)
+        # One that a change of the network leaves as it was stays the same object.
+        own = local_controller(self._network, self._designs.laws[name], self._distributed)
+        key = TubeMPC, own.is_distributed, own.senders, own.is_restrained
+        return self._locals.setdefault(name, own.law.derived.setdefault(key, TubeMPC(own)))
 
     @property
     def is_distributed(self) -> bool:
@@ -136,6 +143,19 @@ class PnPController(Tabulated, Pluggable):
         """
         return Capacity(law.design for law in self._designs.laws.values())
 
+    def export_c(
+        self, folder: str | PathLike[str], *, units: Mapping[str, str] | None = None
+    ) -> Export:
+        """Write every local controller as C into one folder, like `TubeMPC.export_c`.
+
+        Examples
+        --------
+        >>> ctrl = pnp.examples.two_trucks().sample(0.1).design(Q=10, R=1, horizon=25)
+        >>> ctrl.export_c("firmware").prefixes
+        {'truck1': 'truck1', 'truck2': 'truck2'}
+        """
+        return Export(export([self[name]._policy for name in self], Path(folder), None, units))
+
     def plot_shares(self, *, ax: Any = None) -> ct.ControlPlot:
         """Draw the share of each limit that each tube takes.
 
@@ -146,12 +166,15 @@ class PnPController(Tabulated, Pluggable):
         return plot_shares(self._designs.laws, ax)
 
     @cached_property
-    def _policy(self) -> Stepper | Filtered:
-        members = [
-            member(self._network, law, self._distributed) for law in self._designs.laws.values()
-        ]
-        ports = network_ports(self._network, self._settings)
-        return tube_policy(ports, self._network.signals[STATES], members)
+    def _locals(self) -> dict[str, TubeMPC]:
+        return {}
+
+    @cached_property
+    def _policy(self) -> TubePolicy:
+        network, laws = self._network, self._designs.laws.values()
+        controllers = [local_controller(network, law, self._distributed) for law in laws]
+        ports = network_ports(network, self._settings)
+        return TubePolicy(ports, network.signals[STATES], controllers)
 
     @cached_property
     def _settings(self) -> dict[str, Settings]:
@@ -195,8 +218,7 @@ class PnPController(Tabulated, Pluggable):
         return _storage.SavedNetwork(self._designs, self._distributed)
 
     def _infeasible(self, x: Array, d: Array, memory: Array, *, explain: bool) -> dict[str, str]:
-        law, told = self._policy.from_state(x, memory)
-        return law.infeasible(told, d, explain=explain)
+        return self._policy.infeasible(x, d, memory, explain=explain)
 
     def _redesigned_for(self, change: Change) -> PnPController:
         designs = designed(

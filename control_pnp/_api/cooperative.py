@@ -13,7 +13,7 @@ from .._base.tables import Table, Tabulated, cell, counted, table
 from .._cooperative.certificate import team_margins, what_is_promised
 from .._cooperative.designs import Rules, TeamDesign, designed_team
 from .._cooperative.team import Team
-from .._local.settings import Settings
+from .._design.settings import Settings
 from .._model.subsystem import STATES
 from .._network.options import Options
 from .._network.policy import network_ports

@@ -6,7 +6,7 @@ from .. import _storage
 from .._base import tolerances as tol
 from .._cooperative.designs import TeamDesign
 from .._cooperative.law import AgentDesign, AgentLaw
-from .._network.stepper import Member
+from .._online.controller import LocalController
 from .agent import Agent
 from .controller import PnPController
 from .cooperative import CooperativeMPC
@@ -41,7 +41,7 @@ def load(
     array([ 0.   , -0.767])
     """
     content = _storage.read(path, max_bytes)
-    if isinstance(content, Member):
+    if isinstance(content, LocalController):
         return TubeMPC(content)
     if isinstance(content, AgentDesign):
         return Agent(AgentLaw(content))

@@ -4,30 +4,34 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import control as ct
 import numpy as np
 
-from .. import _storage
+from .. import _kernel, _storage
 from .._base.arrays import Array, as_array, as_vector, in_order, listed
 from .._base.errors import ModelError, warn
 from .._base.labelled import by_label, is_frame, is_series
 from .._base.polytope import Polytope, shifted
 from .._base.tables import Table, Tabulated, table
-from .._local.certificate import margins
-from .._local.own_states import OwnStates
+from .._design.certificate import margins
+from .._design.own_states import OwnStates
+from .._export.exporting import export
 from .._model.signals import Signals
-from .._network.filtered import Filtered
 from .._network.policy import Lost
-from .._network.stepper import Member, Stepper
-from .._network.tubes import own_ports, tube_policy
+from .._network.tubes import TubePolicy
+from .._online.controller import LocalController
 from .._plots.phase import plot_phase
 from .._simulation.iosystem import controller_system, warn_recovered
 from .base import Caller
 from .certificate import Certificate
+from .export import Export
 from .response import Response
 from .tube import Tube
+
+_PLAIN = (np.ndarray, list, tuple)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,20 +77,20 @@ class TubeMPC(Tabulated, Caller):
     array([-0.012])
     """
 
-    def __init__(self, member: Member) -> None:
-        self._member = member
+    def __init__(self, controller: LocalController) -> None:
+        self._controller = controller
 
     @cached_property
-    def _policy(self) -> Stepper | Filtered:
-        return tube_policy(*own_ports([self._member], alone=True), [self._member])
+    def _policy(self) -> TubePolicy:
+        return TubePolicy.of([self._controller], alone=True)
 
     @cached_property
     def _own(self) -> OwnStates:
-        return OwnStates(self._member.law.design)
+        return OwnStates(self._controller.law.design)
 
     @cached_property
     def _starting(self) -> tuple[Signals, Signals]:
-        ports, states = own_ports([self._member])
+        ports, states = self._policy.ports, self._policy.states
         starts = {slot.label: slot.start for slot in self._policy.slots}
         return states.moved(starts), ports.inputs.moved(starts)
 
@@ -99,6 +103,13 @@ class TubeMPC(Tabulated, Caller):
         predecessors: Mapping[str, Any] | None = None,
     ) -> Array:
         """The input for one sample."""
+        if predecessors is None and not self._controller.senders:
+            u = self._quick_step(x, disturbances, references, _kernel.UNREACHABLE)
+        else:
+            y = self._joined(x, predecessors)
+            u = self._quick_step(y, disturbances, references, _kernel.UNREACHABLE)
+        if u is not None:
+            return u
         return self._step(*self._read(x, disturbances, references, predecessors))
 
     def plan(
@@ -133,11 +144,12 @@ class TubeMPC(Tabulated, Caller):
         False
         """
         x, d, r, lost = self._read(x, disturbances, references, predecessors)
-        decision = self._policy.plan(x, d, r, self._remembered(), lost)
+        reading = self._policy.reading(0, x, d, r, self._remembered(), hears=not lost)
+        decision = self._controller.step(reading).decision
         if decision.recovered:
             warn_recovered([self.name])
         state, held = np.split(decision.target, [decision.states.shape[1]])
-        own, applied = self._own.values, self._policy.applied
+        own, applied = self._own.values, self._controller.applied
         return Plan(
             applied(decision.input),
             own(decision.states).T,
@@ -157,10 +169,8 @@ class TubeMPC(Tabulated, Caller):
         >>> local.is_feasible([4, 0]), local.is_feasible([4.5, 2])
         (True, False)
         """
-        law, told = self._from_state(x)
-        return not law.infeasible(
-            told, self._policy.ports.read_measured(disturbances), explain=False
-        )
+        d, memory = self._policy.ports.read_measured(disturbances), self._remembered()
+        return not self._policy.infeasible(self._read_state(x), d, memory, explain=False)
 
     def reset(self, state: Any = None, inputs: Any = None) -> None:
         """Start the memory of calls anew, like `PnPController.reset`.
@@ -176,17 +186,17 @@ class TubeMPC(Tabulated, Caller):
     @property
     def name(self) -> str:
         """The subsystem's name."""
-        return self._member.law.data.name
+        return self._controller.law.data.name
 
     @property
     def horizon(self) -> int:
         """The number of samples predicted."""
-        return self._member.law.data.settings.horizon
+        return self._controller.law.data.settings.horizon
 
     @property
     def measured_labels(self) -> list[str]:
         """The measured disturbances that act on this subsystem."""
-        return list(self._member.law.data.measured_labels)
+        return list(self._controller.law.data.measured_labels)
 
     @property
     def reference_labels(self) -> list[str]:
@@ -196,19 +206,19 @@ class TubeMPC(Tabulated, Caller):
     @cached_property
     def tube(self) -> Tube:
         """The tube around the nominal trajectory."""
-        return Tube(self._member.law)
+        return Tube(self._controller.law)
 
     @property
     def tightened_states(self) -> Polytope:
         """The limits on the nominal state: those on the state, less the tube."""
-        law = self._member.law
+        law = self._controller.law
         limits = law.data.states.limits
         return self._own.section(limits.A, limits.b * law.design.bounds[: len(limits.b)])
 
     @property
     def tightened_inputs(self) -> Polytope:
         """The limits on the nominal input: those on the input, less what the tube needs."""
-        law = self._member.law
+        law = self._controller.law
         inputs, free = self._policy.ports.inputs, law.data.inputs
         rows = free.limits.A @ np.eye(len(inputs))[inputs.find(free.labels)]
         pinned = np.eye(len(inputs))[~np.isin(inputs.labels, free.labels)]
@@ -219,7 +229,7 @@ class TubeMPC(Tabulated, Caller):
     @property
     def terminal_set(self) -> Polytope:
         """Where the nominal trajectory must end, when the target is the operating point."""
-        law, final = self._member.law, self._member.law.design.terminal_set
+        law, final = self._controller.law, self._controller.law.design.terminal_set
         return self._own.section(final.rows / law.model.state_scale, final.bounds)
 
     def iosystem(
@@ -236,7 +246,7 @@ class TubeMPC(Tabulated, Caller):
         ['p2', 'v2', 'p1', 'v1']
         """
         name = name or f"{self.name}_controller"
-        return controller_system(self._policy, name, references, self._member.hears * missing)
+        return controller_system(self._policy, name, references, self._controller.senders * missing)
 
     def verify(self) -> Certificate:
         """Check this design again, like `PnPController.verify`.
@@ -247,7 +257,7 @@ class TubeMPC(Tabulated, Caller):
         >>> bool(ctrl["truck1"].verify())
         True
         """
-        law = self._member.law
+        law = self._controller.law
         return Certificate({self.name: margins(law.design, law.given)})
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -260,7 +270,45 @@ class TubeMPC(Tabulated, Caller):
         >>> pnp.load("truck1.pnp").name
         'truck1'
         """
-        _storage.write(path, self._member)
+        _storage.write(path, self._controller)
+
+    def export_c(
+        self,
+        folder: str | PathLike[str],
+        prefix: str | None = None,
+        *,
+        units: Mapping[str, str] | None = None,
+    ) -> Export:
+        """Write this controller as C99 that needs no heap and no library but libm.
+
+        The folder gets ``<prefix>.h``, which documents the interface, the sources, a CMake file and
+        a self-test. It may hold other controllers and your own files.
+
+        Parameters
+        ----------
+        folder : str or path
+            It is made if it does not exist.
+        prefix : str, optional
+            What the names of the C functions and files begin with. By default the subsystem's
+            name, changed as far as C requires.
+        units : dict, optional
+            By label, the unit that the header gives for a signal. Nothing is converted.
+
+        Raises
+        ------
+        FileExistsError
+            If a file is in the way that no export wrote, or that has been edited. Nothing is
+            written then.
+
+        Examples
+        --------
+        >>> ctrl = pnp.examples.two_trucks().sample(0.1).design(Q=10, R=1, horizon=25)
+        >>> ctrl["truck1"].export_c("firmware", units={"p1": "m", "v1": "m/s"})
+        Export of 1 controller
+        subsystem  header    flash, at most  RAM, at most
+        truck1     truck1.h  ... kB         ... kB
+        """
+        return Export(export([self._policy], Path(folder), prefix, units))
 
     def plot_phase(
         self,
@@ -292,7 +340,7 @@ class TubeMPC(Tabulated, Caller):
         >>> ctrl = pnp.examples.two_trucks().sample(0.1).design(Q=10, R=1, horizon=25)
         >>> cplt = ctrl["truck2"].plot_phase(ctrl.simulate(5, [0, 0, 3, 0]))
         """
-        law, ports, true = self._member.law, self._policy.ports, None
+        law, ports, true = self._controller.law, self._policy.ports, None
         if isinstance(path, Response):
             run = path._run
             if self.name not in run.parts:
@@ -309,9 +357,10 @@ class TubeMPC(Tabulated, Caller):
                 known = run.references.at(present[0], labels)
                 pairs = zip(ports.references.labels, labels, strict=False)
                 references = {own: known[label] for own, label in pairs if label in known} or None
-        inner, told = self._from_state(self._own.operating if path is None else path, fresh=True)
+        x, memory = self._own.operating if path is None else path, 0 * self._remembered()
         d, r = ports.read_measured(disturbances), ports.read_references(references)
-        decision = inner.plan(told, d, r, np.zeros(len(inner.slots)), [Lost(None, self.name)])
+        (request,) = self._policy.requests(self._read_state(x), d, r, memory)
+        decision = law.decided(request)
         if true is not None:  # the added states are not drawn
             true = law.data.states.operating[:, None] + self._own.into @ (
                 true - self._own.operating[:, None]
@@ -328,21 +377,40 @@ class TubeMPC(Tabulated, Caller):
             )
         return values
 
-    def _from_state(self, x: Any, *, fresh: bool = False) -> tuple[Stepper, Array]:
+    def _read_state(self, x: Any) -> Array:
         if x is None:
             raise ModelError("The state is None. Give the measured state.")
-        state = self._starting[0].read(x, "The state", whole=True)
-        return self._policy.from_state(state, self._remembered() * (not fresh))
+        return self._starting[0].read(x, "The state", whole=True)
+
+    def _joined(self, x: Any, predecessors: Any) -> Array | None:
+        """The readings and all messages as one vector, if they are plain arrays or lists."""
+        if not (self._controller.is_distributed and type(predecessors) is dict):
+            return None
+        names, lengths = self._message_order
+        parts = [x, *map(predecessors.get, names)]
+        if len(predecessors) != len(names) or not all(type(own) in _PLAIN for own in parts):
+            return None
+        try:
+            return np.concatenate(parts) if list(map(len, parts)) == lengths else None
+        except (TypeError, ValueError):
+            return None
+
+    @cached_property
+    def _message_order(self) -> tuple[list[str], list[int]]:
+        """The senders, and the lengths of its own readings and of their messages."""
+        of = self._policy.ports.states.of
+        return [name for name in of if name != self.name], [len(at) for at in of.values()]
 
     def _read(
         self, x: Any, disturbances: Any, references: Any, predecessors: Any
     ) -> tuple[Array, Array, Array, list[Lost]]:
         ports = self._policy.ports
         lost: list[Lost] = []
-        if predecessors is not None or self._member.hears:
+        if predecessors is not None or self._controller.senders:
             x, lost = ports.without_gaps(self._with_messages(x, predecessors))
         signals = ports.read(x, disturbances, references)
-        if self._member.hears and (senders := self._policy.impossible_senders(signals[0])):
+        received = signals[0][self._policy.places[0].received]
+        if senders := self._controller.impossible_senders(received):
             warn(
                 f"{self.name!r} got a state of {listed(senders)} that is outside the sender's "
                 "limits. It counts as lost, so this sample uses the decentralized law."
@@ -350,23 +418,24 @@ class TubeMPC(Tabulated, Caller):
         return (*signals, lost)
 
     def _with_messages(self, x: Any, predecessors: Any) -> Array:
-        if not self._member.distributed:
+        if not self._controller.is_distributed:
             raise ModelError(
                 f"{self.name!r} is decentralized and takes no predecessors. Use "
                 f"ctrl.distributed()[{self.name!r}]."
             )
         if is_series(predecessors) or is_frame(predecessors):
-            predecessors = by_label(predecessors, self._member.hears)
+            predecessors = by_label(predecessors, self._controller.senders)
         if not isinstance(predecessors, Mapping | None):
             raise ModelError(
-                f"predecessors must be a dict of {listed(self._member.hears)} to states."
+                f"predecessors must be a dict of {listed(self._controller.senders)} to states."
             )
         states = self._policy.ports.states
         vector = np.full(len(states), np.nan)
         for key, value in {**(predecessors or {}), self.name: x}.items():
             if str(key) not in states.of:
                 raise ModelError(
-                    f"{key!r} is no predecessor of {self.name!r}. Use {listed(self._member.hears)}."
+                    f"{key!r} is no predecessor of {self.name!r}. "
+                    f"Use {listed(self._controller.senders)}."
                 )
             if value is not None:
                 places, what = states.of[str(key)], f"The state of {key!r}"
@@ -379,7 +448,7 @@ class TubeMPC(Tabulated, Caller):
         return vector
 
     def _table(self) -> Table:
-        mode = "distributed" if self._member.distributed else "decentralized"
+        mode = "distributed" if self._controller.is_distributed else "decentralized"
         sizes = f"horizon {self.horizon}, {self.tube.steps} tube steps"
         title = f"TubeMPC of {self.name!r}: {mode}, {sizes}"
         shares = list(self.tube.shares.items())

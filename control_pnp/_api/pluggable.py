@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
 import control as ct
 import numpy as np
 
-from .. import _storage
+from .. import _kernel, _storage
 from .._base.arrays import Array, as_list
 from .._base.errors import ModelError
 from .._base.labelled import by_label, is_series
@@ -30,6 +30,8 @@ from .response import Response
 
 if TYPE_CHECKING:
     from .plant import PnPDecomposition
+
+_HARMLESS = _kernel.UNREACHABLE | _kernel.DISBELIEVED
 
 
 class Change(NamedTuple):
@@ -62,6 +64,10 @@ class Pluggable(NetworkController):
         self, x: Any, disturbances: Any = None, references: Any = None, *, missing: Any = None
     ) -> Array:
         """The network's input for one sample."""
+        if missing is None:
+            u = self._quick_step(x, disturbances, references, _HARMLESS)
+            if u is not None:
+                return u
         signals = self._policy.ports.read(x, disturbances, references)
         return self._step(*signals, lost_messages(self._network, missing))
 

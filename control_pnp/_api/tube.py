@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from .._base.arrays import Array, as_vector
-from .._local.law import LocalLaw
-from .._local.own_states import OwnStates
+from .._design.own_states import OwnStates
+from .._online.law import LocalLaw
 
 
 class Tube:

@@ -156,6 +156,25 @@ def opposite(rows: Array) -> np.ndarray:
     return sums <= tol.ROUND_OFF * np.abs(rows).max(axis=1, initial=0.0)
 
 
+def opposite_pairs(rows: Array) -> tuple[Indices, Array]:
+    """The rows in pairs whose second is ``-factor`` times the first, and those factors.
+
+    A row without an opposite is paired with itself, with a factor of zero.
+    """
+    lengths = np.linalg.norm(rows, axis=1)
+    facing = (
+        opposite(rows / np.where(lengths > 0, lengths, 1.0)[:, None]) & (lengths > 0)
+    ).tolist()
+    left, pairs = list(range(len(rows))), []
+    while left:
+        first = left.pop(0)
+        other = next((i for i in left if facing[first][i]), first)
+        left = [i for i in left if i != other]
+        pairs.append((first, other))
+    factors = [0.0 if i == j else lengths[j] / lengths[i] for i, j in pairs]
+    return np.array(pairs, np.intp).reshape(-1, 2), np.array(factors)
+
+
 def is_symmetric(rows: Array) -> bool:
     """Whether ``rows @ x <= 1`` has each row's opposite too."""
     return bool(opposite(rows).any(axis=1).all())

@@ -1,9 +1,6 @@
 """Progress bars that appear only for long work that someone is watching."""
 
 import sys
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 from tqdm import tqdm
@@ -29,15 +26,3 @@ def progress_bar(total: int, what: str, unit: str, show: bool | None) -> Any:
         delay=_PATIENCE if show is None else 0,
         leave=show is True,
     )
-
-
-@contextmanager
-def notice_if_slow(text: str) -> Iterator[None]:
-    """Tells someone who is watching why a wait is long."""
-    timer = threading.Timer(2 * _PATIENCE, print, [text], {"file": sys.stderr})
-    if _is_watched():
-        timer.start()
-    try:
-        yield
-    finally:
-        timer.cancel()

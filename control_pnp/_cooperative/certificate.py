@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 
 from .._base.progress import progress_bar
-from .._local.certificate import margin_of
-from .._local.matching import same
+from .._design.certificate import margin_of
+from .._design.matching import same
 from .._model.network import is_faithful
 from .._network.holding import is_held
 from .designs import TeamDesign

@@ -11,9 +11,9 @@ from .._base import tolerances as tol
 from .._base.arrays import Array, listed
 from .._base.errors import DesignError, ModelError, Refusal, SolverError, warn
 from .._base.progress import progress_bar
-from .._local.matching import same
-from .._local.observer import undetected_modes
-from .._local.terminal import too_few_steps
+from .._design.matching import same
+from .._design.observer import undetected_modes
+from .._design.terminal import too_few_steps
 from .._model.network import Network
 from .._network.holding import announce_held, held_network
 from .._network.options import Options, common, require_sampled

@@ -14,9 +14,9 @@ from scipy import linalg
 from .._base import tolerances as tol
 from .._base.arrays import Array
 from .._base.polytope import describe, shifted
-from .._local.estimation import spread
-from .._local.gather import tracked_by_sensors
-from .._local.settings import Settings
+from .._design.estimation import spread
+from .._design.gather import tracked_by_sensors
+from .._design.settings import Settings
 from .._model.expansion import Expansion, expand
 from .._model.network import Network
 from .._model.paths import Past, Terms, matrix

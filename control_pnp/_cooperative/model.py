@@ -10,7 +10,7 @@ from .._base.arrays import Array
 from .._base.errors import Refusal
 from .._base.polytope import intercepts
 from .._base.riccati import Regulator, regulator
-from .._local.lqr import check_stabilizable
+from .._design.lqr import check_stabilizable
 from .._model.controllability import staircase
 from .._model.sizes import cost_scale, input_weights, is_definite
 from .._model.unseen import Reduction, reduction, unreduced

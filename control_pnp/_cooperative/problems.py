@@ -11,7 +11,7 @@ from scipy import linalg
 
 from .._base import tolerances as tol
 from .._base.arrays import Array, Indices
-from .._base.polytope import opposite
+from .._base.polytope import opposite_pairs
 from .._base.riccati import regulator
 from .data import AgentData
 from .model import Model
@@ -141,16 +141,8 @@ def _trajectory(model: Model, stages: int) -> tuple[Array, Array]:
 def _two_sided(data: AgentData, model: Model) -> tuple[Array, Array, Indices]:
     """The limits as ``lower <= rows @ z <= 1``, with the numbers of those that each row joins."""
     rows = data.limit_rows @ model.stage
-    lengths = np.linalg.norm(rows, axis=1)
-    facing = opposite(rows / np.where(lengths > 0, lengths, 1.0)[:, None])
-    left, pairs = list(range(len(rows))), []
-    while left:
-        first = left.pop(0)
-        other = next((i for i in left if facing[first, i] and lengths[i]), first)
-        left = [i for i in left if i != other]
-        pairs.append((first, other))
-    limit = np.array(pairs, np.intp).reshape(-1, 2)
-    lower = np.array([-np.inf if i == j else -lengths[i] / lengths[j] for i, j in pairs])
+    limit, factors = opposite_pairs(rows)
+    lower = np.divide(-1.0, factors, out=np.full(len(factors), -np.inf), where=factors > 0)
     return rows[limit[:, 0]], lower, limit
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._base.arrays import Array
 from .._base.errors import InfeasibleError
-from .._local.settings import Settings
+from .._design.settings import Settings
 from .._model.network import Network, build
 from .centralized import Centralized
 from .options import refuse_shared_limits

@@ -9,8 +9,8 @@ from .._base import tolerances as tol
 from .._base.arrays import Array, listed
 from .._base.errors import DesignError, ModelError, Refusal
 from .._base.polytope import Polytope, shifted
-from .._local.estimation import spread
-from .._local.observer import kalman_gain, undetected_modes
+from .._design.estimation import spread
+from .._design.observer import kalman_gain, undetected_modes
 from .._model.network import Network
 from .._model.signals import Signals
 from .._model.subsystem import DISTURBANCES, STATES, Subsystem

@@ -13,8 +13,8 @@ from .._base.arrays import Array
 from .._base.errors import DesignError, InfeasibleError, ModelError, Refusal, SolverError, warn
 from .._base.qp import QuadraticProgram
 from .._base.riccati import regulator
-from .._local.settings import Settings
-from .._local.terminal import maximal_set, too_few_steps
+from .._design.settings import Settings
+from .._design.terminal import maximal_set, too_few_steps
 from .._model.controllability import staircase
 from .._model.network import Network
 from .options import common

@@ -11,18 +11,16 @@ from .._base import tolerances as tol
 from .._base.arrays import Array
 from .._base.errors import PnPError
 from .._base.stability import is_stable
-from .._local.data import LocalData
-from .._local.law import LocalLaw
-from .._local.linear_loop import linear_loop, loop_share
+from .._design.data import LocalData
 from .._model.assembly import assemble, matrices
 from .._model.expanded import expanded_plant
 from .._model.network import Network
 from .._model.subsystem import INPUTS, STATES
 from .._model.unseen import unreduced
-from .filtered import Filtered
+from .._online.law import LocalLaw
+from .._online.linear_loop import LinearLoop, linear_loop, loop_share
 from .policy import Ports
-from .stepper import Stepper, member
-from .tubes import own_ports, tube_policy
+from .tubes import TubePolicy, local_controller
 
 Laws = Mapping[str, LocalLaw]
 
@@ -69,43 +67,40 @@ def is_linear_stable(plant: LoopPlant, laws: Laws, factor: float) -> bool:
         loop_share(laws[name], loop) < tol.GREATEST_SHARE for name, loop in loops.items()
     ):
         return True
-    policy = _about_zero(plant.network, laws, distributed=False)
-    inner = policy.inner if isinstance(policy, Filtered) else policy
-    ports, n, count = policy.ports, len(inner.ports.states), len(policy.ports.references)
-    # The laws, from their states and offsets to the inputs and the next offsets.
-    to_input, to_offset = [], []
-    for name, (closed, gain) in loops.items():
-        model, own = laws[name].model, inner.ports.states.of[name]
-        offsets = ports.references.of[name][: len(closed) - len(own)]
-        tracked = model.state_scale[list(model.data.settings.track)][: len(offsets)]
-        places, scale = np.append(own, n + offsets), np.append(model.state_scale, tracked)
-        inputs = ports.inputs.find(model.data.inputs.labels)
-        to_input.append((inputs, places, model.input_scale[:, None] * gain / scale))
-        to_offset.append((offsets, places, tracked[:, None] * closed[len(own) :] / scale))
+    ports = _about_zero(plant.network, laws, distributed=False).ports
+    each = [_linear_controller(laws[n], loop, factor) for n, loop in loops.items()]
+    to_input, to_memory, to_offset = (sparse.block_diag(own) for own in zip(*each, strict=True))
+    # Each controller's columns are its readings, its filter's memory, and its offsets.
+    sizes = [
+        (len(law.filter.C), len(law.filter.memory_centre), len(law.target.tracked))
+        for law in laws.values()
+    ]
+    kinds = np.repeat(np.tile([0, 1, 2], len(laws)), np.ravel(sizes))
     A, B, C = plant.cut(laws, ports)
-    remembered = len(policy.slots) - len(inner.slots)
-    whole = sparse.eye_array(A.shape[0] + remembered + count, format="csr")
-    x, memory, offset = (
-        whole[: A.shape[0]],
-        whole[A.shape[0] : whole.shape[0] - count],
-        whole[whole.shape[0] - count :],
-    )
-    told = y = C @ x
-    if isinstance(policy, Filtered):
-        f = policy.model._replace(
-            **{key: sparse.csr_array(getattr(policy.model, key)) for key in "ABCLTM"}
-        )
-        predicted = sparse.eye_array(len(f.centre), format="csc")[:, f.remembered] @ memory
-        state = predicted + f.L @ (y - f.C @ predicted)
-        told = f.T @ state
-    both = sparse.vstack([told, offset])
-    u = assemble(to_input, (len(ports.inputs), n + count)) @ both
-    offset = assemble(to_offset, (count, n + count)) @ both
-    if isinstance(policy, Filtered):
-        memory = (f.A @ state + f.B @ u).tocsr()[f.remembered]
-        offset = offset + sparse.diags_array(factor * inner.rates) @ f.M @ (y - f.C @ state)
-    loop = sparse.vstack([A @ x + B @ u, memory, offset], format="csr")
+    remembered, count = np.sum(sizes, axis=0)[1:]
+    ordered = sparse.block_diag([C, sparse.eye_array(remembered + count)], format="csr")
+    told = ordered[np.argsort(np.argsort(kinds, kind="stable"))]
+    motion = sparse.hstack([A, sparse.csr_array((A.shape[0], remembered + count))])
+    rows = [motion + B @ to_input @ told, to_memory @ told, to_offset @ told]
+    loop = sparse.vstack(rows, format="csr")
     return is_stable(_without_unseen(loop, laws, remembered))
+
+
+def _linear_controller(law: LocalLaw, loop: LinearLoop, factor: float) -> list[Array]:
+    """Its inputs, next memory and next offsets, from its readings, memory and offsets."""
+    own, model, tracked = law.filter, law.model, law.target.tracked
+    sizes = np.cumsum([len(own.C), len(own.memory_centre), len(tracked)])
+    y, memory, offsets = np.vsplit(np.eye(sizes[-1]), sizes[:2])
+    predicted = np.eye(len(own.A))[:, own.remembered] @ memory
+    state = predicted + own.L @ (y - own.C @ predicted)
+    n, scale = len(model.A), np.append(model.state_scale, model.state_scale[tracked])[:, None]
+    told = (np.vstack([own.to_law @ state, offsets]) / scale)[: len(loop.closed)]
+    u = model.input_scale[:, None] * loop.input @ told
+    after = factor * law.design.offset_rate * own.sensed_offset @ (y - own.C @ state)
+    after[: len(told) - n] += scale[n : len(told)] * loop.closed[n:] @ told
+    every = np.equal.outer(law.given.external.input_labels, law.given.inputs.labels)
+    every = every.reshape(len(law.given.external.input_labels), len(u))
+    return [every @ u, (own.A @ state + own.B @ u)[own.remembered], after]
 
 
 def _without_unseen(loop: sparse.csr_array, laws: Laws, remembered: int) -> sparse.csr_array:
@@ -177,13 +172,14 @@ def _own_scale(law: LocalLaw) -> Array:
     return scale[: law.given.own]
 
 
-def _about_zero(network: Network, laws: Laws, *, distributed: bool) -> Stepper | Filtered:
+def _about_zero(network: Network, laws: Laws, *, distributed: bool) -> TubePolicy:
     """The loop's controllers for deviations, so that an operating point costs no digits."""
-    members = []
+    controllers = []
     for law in laws.values():
-        own = member(network, LocalLaw(law.design.with_data(_at_zero(law.given))), distributed)
-        members.append(own._replace(hears=tuple(j for j in own.hears if j in laws)))
-    return tube_policy(*own_ports(members), members)
+        moved = LocalLaw(law.design.with_data(_at_zero(law.given)))
+        own = local_controller(network, moved, distributed)
+        controllers.append(own._replace(senders=tuple(j for j in own.senders if j in laws)))
+    return TubePolicy.of(controllers)
 
 
 def _at_zero(data: LocalData) -> LocalData:

@@ -15,9 +15,9 @@ from scipy.sparse import csgraph
 from .._base import tolerances as tol
 from .._base.arrays import listed
 from .._base.errors import DesignError, warn
-from .._local.law import LocalLaw
 from .._model.assembly import assemble
 from .._model.network import Network
+from .._online.law import LocalLaw
 from .closed_loop import Laws, LoopPlant, is_linear_stable, run_decays
 from .designs import Designs
 

@@ -14,16 +14,18 @@ import numpy as np
 from .._base.arrays import listed
 from .._base.errors import DesignError, ModelError, Refusal, SolverError, warn
 from .._base.progress import progress_bar
-from .._local.data import LocalData
-from .._local.design import design
-from .._local.gather import local_data
-from .._local.ingredients import LocalDesign
-from .._local.law import LocalLaw
-from .._local.matching import covers, relabelled
-from .._local.terminal import too_few_steps
+from .._design.data import LocalData
+from .._design.design import design
+from .._design.gather import local_data
+from .._design.ingredients import LocalDesign
+from .._design.matching import covers, relabelled
+from .._design.terminal import too_few_steps
 from .._model.controllability import staircase
 from .._model.network import Network
 from .._model.subsystem import predecessors
+from .._online.controller import LocalController
+from .._online.law import LocalLaw
+from .._online.record import Record, adopt_record, record_of
 from .fitting import advice
 from .holding import announce_held, held_network
 from .options import Options, refuse_shared_limits, require_sampled
@@ -80,8 +82,11 @@ def designed(
     if failed := [data for data in tasks if not results[data.name].design]:
         raise _refusal(network, failed, results)
     for data in tasks:
-        if result := results[data.name].design:
-            laws[data.name] = LocalLaw(result.with_data(data))
+        found, _, record, *_ = results[data.name]
+        assert found is not None
+        assert record is not None
+        laws[data.name] = LocalLaw(found.with_data(data))
+        adopt_record(laws[data.name], record)
     if list(laws) != list(network.parts):
         laws = {name: laws[name] for name in network.parts}
     _warn({name: notes[name] + result.notes for name, result in results.items()})
@@ -114,6 +119,7 @@ def _warn(notes: Mapping[str, list[str]]) -> None:
 class _Result(NamedTuple):
     design: LocalDesign | None
     notes: list[str]
+    record: Record | None = None  # for the kernel, so that the first sample need not wait for it
     refusal: str = ""
     local_remedy: str = ""
 
@@ -169,10 +175,13 @@ def _work(parcel: list[LocalData]) -> list[_Result]:
     for data in parcel:
         notes: list[str] = []
         try:
-            # The caller has the data already.
-            results.append(_Result(design(data, notes).with_data(None), notes))
+            found = design(data, notes)
+            record = record_of(LocalController(LocalLaw(found)))
+            results.append(_Result(found.with_data(None), notes, record))  # the caller has the data
         except (Refusal, SolverError) as reason:
-            results.append(_Result(None, notes, str(reason), getattr(reason, "local_remedy", "")))
+            results.append(
+                _Result(None, notes, None, str(reason), getattr(reason, "local_remedy", ""))
+            )
     return results
 
 

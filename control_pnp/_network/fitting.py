@@ -16,11 +16,11 @@ from .._base.arrays import Array
 from .._base.errors import DesignError, ModelError, Refusal, SolverError
 from .._base.polytope import Polytope, intercepts, shifted, supports
 from .._base.riccati import powers, spectral_radius
-from .._local.data import LocalData
-from .._local.design import design
-from .._local.gather import felt_limits, local_data
-from .._local.needs import Needs, Side, needs
-from .._local.settings import LabelledWeight, Settings, read_settings
+from .._design.data import LocalData
+from .._design.design import design
+from .._design.gather import felt_limits, local_data
+from .._design.needs import Needs, Side, needs
+from .._design.settings import LabelledWeight, Settings, read_settings
 from .._model.controllability import staircase
 from .._model.limits import tidy
 from .._model.network import Network, reads

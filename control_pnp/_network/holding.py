@@ -7,7 +7,7 @@ import numpy as np
 
 from .._base.arrays import written
 from .._base.errors import warn
-from .._local.settings import Settings
+from .._design.settings import Settings
 from .._model.network import Network
 from .._model.sizes import cost_scale, is_definite
 from .._model.steady import centred, is_settled, pinned_inputs

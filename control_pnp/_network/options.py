@@ -11,7 +11,7 @@ from .._base.arrays import as_list, listed
 from .._base.errors import DesignError, ModelError
 from .._base.labelled import by_label, is_series
 from .._base.names import spelt_out
-from .._local.settings import DEFAULTS, REQUIRED, Settings, Terminal, read_settings, tracked_places
+from .._design.settings import DEFAULTS, REQUIRED, Settings, Terminal, read_settings, tracked_places
 from .._model.identity import is_generic, same_signals
 from .._model.network import Network
 from .._model.subsystem import STATES

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from .._base.arrays import Array, Indices
+from .._base.arrays import Array
 from .._base.errors import ModelError
-from .._local.settings import Settings
+from .._design.settings import Settings
 from .._model.expansion import Slot
 from .._model.network import Network
 from .._model.signals import Signals
@@ -27,11 +27,6 @@ def is_lost(lost: Collection[Lost], sender: str, receiver: str) -> bool:
     return any(own in lost for own in ((sender, receiver), (sender, None), (None, receiver)))
 
 
-def message_of(name: str) -> str:
-    """The name for what a subsystem sends, where that is not its controller's state."""
-    return f"\0{name}"
-
-
 class Ports(NamedTuple):
     """The signals that a controller reads and writes."""
 
@@ -42,11 +37,6 @@ class Ports(NamedTuple):
     inputs: Signals
     alone: str | None = None  # the one controller's name; all other states are messages to it
     senses: bool = False
-
-    def sent(self, name: str) -> Indices:
-        """Where the message of a subsystem sits among the states."""
-        of = self.states.of
-        return of[message_of(name) if message_of(name) in of else name]
 
     def without_gaps(self, x: Array) -> tuple[Array, list[Lost]]:
         """`x` with NaN and inf in messages filled in, and the messages that are lost so."""

@@ -15,7 +15,7 @@ from scipy.sparse import csgraph
 
 from .._base import tolerances as tol
 from .._base.arrays import Array, Indices
-from .._local.needs import Needs, Side
+from .._design.needs import Needs, Side
 from .._model.assembly import assemble
 
 _POWER_STEPS = 300

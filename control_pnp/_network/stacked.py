@@ -12,7 +12,7 @@ from scipy.sparse.linalg import splu
 from .._base import tolerances as tol
 from .._base.arrays import Array
 from .._base.polytope import intercepts
-from .._local.settings import Settings
+from .._design.settings import Settings
 from .._model.assembly import assemble, limit_rows, matrices, shared_rows
 from .._model.network import Network
 from .._model.sizes import cost_scale, input_weights

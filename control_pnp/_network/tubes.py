@@ -1,133 +1,232 @@
-"""The policy of a group of tube controllers, with the ports and the filter that they need."""
+"""One sample of a group of tube controllers: in the kernel, or plainly where that fails."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Iterator, Sequence, Sized
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from .._base.arrays import Array
-from .._base.polytope import axis_bounds
-from .._local.data import Interface, LocalData
-from .._model.assembly import assemble
+from .. import _kernel
+from .._base.arrays import Array, Indices
+from .._base.errors import InfeasibleError, ModelError, Reason
 from .._model.expansion import Slot
+from .._model.network import Network
 from .._model.signals import Signals
-from .filtered import Filter, Filtered
-from .policy import Ports, message_of
-from .stepper import Member, Stepper
+from .._online.controller import LocalController, Reading
+from .._online.filter import filter_slots
+from .._online.law import LocalLaw, Request
+from .._online.record import record_of
+from .policy import Lost, Outcome, Ports, is_lost
 
-Groups = dict[str, tuple[Sequence[str], Array]]
-
-
-def tube_policy(ports: Ports, states: Signals, members: Sequence[Member]) -> Stepper | Filtered:
-    """`states` are the plant's own, which `ports` has too unless there are sensors."""
-    if not any(own.law.given.interface or own.law.design.origin for own in members):
-        return Stepper(ports, members)
-    inner = Stepper(_inner_ports(ports, members), members)
-    return Filtered(ports, _filter(ports, states, members), inner)
+_NONE = np.zeros(0, np.intp)
+_Groups = dict[str, tuple[Sequence[str], Array]]
 
 
-def own_ports(members: Sequence[Member], *, alone: bool = False) -> tuple[Ports, Signals]:
-    """The ports and the plant's states, from local data. One `alone` also reads messages."""
-    states: Groups = {}
-    readings: Groups = {}
-    loads: Groups = {}
-    references: Groups = {}
-    inputs: Groups = {}
-    for data in (own.law.given for own in members):
-        name, interface, track = data.name, _interface(data), list(data.settings.track)
-        states[name] = data.states.labels[: data.own], data.states.operating[: data.own]
-        readings[name] = (
-            (data.sensors.labels, data.sensors.operating) if data.sensors else states[name]
+def local_controller(network: Network, law: LocalLaw, is_distributed: bool) -> LocalController:
+    if not is_distributed:
+        return LocalController(law)
+    name = law.data.name
+    acts = any(name in network[j].input_couplings for j in network.successors.get(name, ()))
+    known = {source.owner for source in law.data.sources if source.known}
+    return LocalController(law, True, tuple(j for j in network[name].couplings if j in known), acts)
+
+
+class _Places(NamedTuple):
+    """Where one controller's signals sit among the group's, in the order that the kernel takes."""
+
+    readings: Indices
+    loads: Indices
+    references: Indices
+    received: Indices  # among the readings
+    inputs: Indices
+    memory: Indices
+    states: Indices
+
+
+class TubePolicy:
+    """A `Policy`. `states` are the plant's own, which `ports` has too unless there are sensors."""
+
+    spare = 0
+
+    def __init__(
+        self, ports: Ports, states: Signals, controllers: Sequence[LocalController]
+    ) -> None:
+        self.ports, self.states, self.controllers = ports, states, controllers
+        self.slots, memories = _memory_layout(ports, controllers)
+        self.places = [
+            _Places(
+                ports.states.of[own.name],
+                ports.measured.find(own.law.data.measured_labels),
+                ports.references.of[own.name],
+                np.concatenate([_NONE, *(ports.states.of[s.owner] for s, _ in own.heard)])
+                if own.senders
+                else _NONE,
+                ports.inputs.of[own.name],
+                memory,
+                states.of[own.name],
+            )
+            for own, memory in zip(controllers, memories, strict=True)
+        ]
+        self.plain_steps = 0  # feasible samples of one controller that the kernel did not solve
+        self.kernel = self._group()
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return TubePolicy, (self.ports, self.states, self.controllers)
+
+    @classmethod
+    def of(cls, controllers: Sequence[LocalController], *, alone: bool = False) -> "TubePolicy":
+        """With ports from local data. One that is `alone` reads its messages after its readings."""
+        states: _Groups = {}
+        readings: _Groups = {}
+        loads: _Groups = {}
+        references: _Groups = {}
+        inputs: _Groups = {}
+        for data in (own.law.given for own in controllers):
+            name, track = data.name, list(data.settings.track)
+            states[name] = data.states.labels[: data.own], data.states.operating[: data.own]
+            readings[name] = data.readings
+            loads[name] = data.measured_labels, data.external.measured_default
+            references[name] = [data.states.labels[i] for i in track], data.states.operating[track]
+            inputs[name] = data.external.input_labels, data.external.input_values
+        first = controllers[0]
+        for source, centre in first.heard if alone else ():
+            readings[source.owner] = source.labels, centre
+        y, d, r, u = map(Signals.in_sequence, (readings, loads, references, inputs))
+        senses = any(own.law.given.sensors for own in controllers)
+        ports = Ports(first.law.data.dt, y, d, r, u, first.name if alone else None, senses)
+        return cls(ports, Signals.in_sequence(states), controllers)
+
+    def step(
+        self,
+        x: Array,
+        d: Array,
+        r: Array,
+        memory: Array,
+        *,
+        lost: Collection[Lost] = (),
+        trial: bool = False,
+    ) -> Outcome:
+        """Every solve starts cold here, so that the outcome depends on the arguments alone."""
+        count = len(self.controllers)
+        unheard = bytes(count)
+        if lost:
+            misses = (any(is_lost(lost, j, c.name) for j in c.senders) for c in self.controllers)
+            unheard = bytes(misses)
+        u, after, estimate = (
+            np.empty(len(self.ports.inputs)),
+            memory.copy(),
+            np.zeros(len(self.states)),
         )
-        loads[name] = data.measured_labels, interface.measured_default
-        references[name] = [data.states.labels[i] for i in track], data.states.operating[track]
-        inputs[name] = interface.input_labels, interface.input_values
-    first = members[0].law.given
-    for source, operating in zip(first.sources, first.source_operating, strict=True):
-        if alone and source.known and source.owner in members[0].hears:
-            readings[source.owner] = source.labels, operating
-    y, d, r, u = map(Signals.in_sequence, (readings, loads, references, inputs))
-    senses = any(own.law.given.sensors for own in members)
-    return Ports(first.dt, y, d, r, u, first.name if alone else None, senses), Signals.in_sequence(
-        states
-    )
+        reports = np.full(count, _kernel.UNSOLVED, np.uint8)
+        if self.kernel:
+            self.kernel.step(x, d, r, memory, u, after, estimate, reports, unheard, False)
+        recovered, unreachable = [], []
+        reasons: dict[str, Reason] = {}
+        for i in np.flatnonzero(reports & (0xFF ^ _kernel.DISBELIEVED)).tolist():
+            own, at, report = self.controllers[i], self.places[i], int(reports[i])
+            is_reachable = not report & _kernel.UNREACHABLE
+            is_recovering = report & _kernel.STATUS == _kernel.RECOVERING
+            if report & _kernel.STATUS > _kernel.RECOVERING or report & _kernel.FALLBACK:
+                try:
+                    step = own.step(self.reading(i, x, d, r, memory, hears=not unheard[i]))
+                except InfeasibleError as error:
+                    reasons |= {} if trial else error._reasons
+                    u[at.inputs], is_recovering = self.ports.inputs.operating[at.inputs], True
+                else:
+                    u[at.inputs], after[at.memory], estimate[at.states], decision = step
+                    is_reachable, is_recovering = decision.reachable, decision.recovered
+                    self.plain_steps += not is_recovering
+            recovered += [own.name] * is_recovering
+            unreachable += [own.name] * (not is_reachable)
+        if reasons:
+            raise InfeasibleError(reasons)
+        shown = estimate + self._centre if self.ports.senses else None
+        return Outcome(u, after, recovered, unreachable, shown)
 
+    def reading(
+        self, i: int, x: Array, d: Array, r: Array, memory: Array, *, hears: bool
+    ) -> Reading:
+        """What controller number `i` is given."""
+        at = self.places[i]
+        received = x[at.received] if hears else None
+        return Reading(x[at.readings], d[at.loads], r[at.references], received, memory[at.memory])
 
-def _interface(data: LocalData) -> Interface:
-    states, inputs = data.states.operating, data.inputs
-    return data.interface or Interface(
-        (), states, inputs.labels, inputs.operating, data.measured_operating, 0 * states, ()
-    )
+    def requests(self, x: Array, d: Array, r: Array, memory: Array) -> Iterator[Request]:
+        """What each law is told, if the plant's own states are known to be `x`."""
+        for own, at in zip(self.controllers, self.places, strict=True):
+            yield own.request_at(x[at.states], d[at.loads], r[at.references], memory[at.memory])
 
+    def infeasible(self, x: Array, d: Array, memory: Array, *, explain: bool) -> dict[str, str]:
+        """Who is infeasible, with reasons; without `explain`, only the first and no reason."""
+        reasons = {}
+        requests = self.requests(x, d, self.ports.references.operating, memory)
+        for own, request in zip(self.controllers, requests, strict=True):
+            law, compiled = own.law, _compiled(own)
+            if compiled and compiled.is_feasible(np.concatenate(law.scaled(request)[:2])):
+                continue
+            if not law.is_feasible(request):
+                if not explain:
+                    return {own.name: ""}
+                reasons[own.name] = law.why_infeasible(request)
+        return reasons
 
-def _inner_ports(ports: Ports, members: Sequence[Member]) -> Ports:
-    every = {own.law.data.name: own.law.data for own in members}
-    states: Groups = {
-        name: (data.states.labels, data.states.operating) for name, data in every.items()
-    }
-    order = [label for labels, _ in states.values() for label in labels]
-    if any(own.hears for own in members):
-        sent = list(map(message_of, ports.states.labels))
-        order += sent
-        for name, at in ports.states.of.items():
-            states[message_of(name)] = [sent[i] for i in at], ports.states.operating[at]
-    loads = {name: (data.measured_labels, data.measured_operating) for name, data in every.items()}
-    inputs = {name: (data.inputs.labels, data.inputs.operating) for name, data in every.items()}
-    d, u = Signals(ports.measured.labels, loads), Signals(ports.inputs.labels, inputs)
-    return Ports(ports.dt, Signals(order, states), d, ports.references, u)
+    @cached_property
+    def _centre(self) -> Array:
+        centre = np.zeros(len(self.states))
+        for own, at in zip(self.controllers, self.places, strict=True):
+            centre[at.states] = own.law.given.states.operating[: len(at.states)]
+        return centre
 
-
-def _filter(ports: Ports, states: Signals, members: Sequence[Member]) -> Filter:
-    """The members' own filters side by side."""
-    blocks: Mapping[str, list[Any]] = {key: [] for key in "ABECDLTM"}
-    own, remembered, slots = np.zeros(len(states), np.intp), [], []
-    bounds = []
-    size = controlled = 0
-    for law in (member.law for member in members):
-        data, design = law.given, law.design
-        n, name = len(data.A), data.name
-        x, y = size + np.arange(n), ports.states.of[name]
-        d, u = ports.measured.find(data.measured_labels), ports.inputs.find(data.inputs.labels)
-        C = data.sensors.C if data.sensors else np.eye(data.own, n)
-        T = design.reduction.T if design.reduction else np.eye(n)
-        blocks["A"].append((x, x, data.A))
-        blocks["B"].append((x, u, data.B))
-        blocks["E"].append((x, d, data.E))
-        blocks["C"].append((y, x, C))
-        blocks["L"].append((x, y, design.observer.gain if design.observer else C.T))
-        blocks["T"].append((controlled + np.arange(len(T)), x, T))
-        if data.sensors:
-            blocks["D"].append((y, d, data.sensors.D))
-            blocks["M"].append((ports.references.of[name], y, data.sensors.tracked))
-            starts = zip(data.states.labels, _interface(data).state_start.tolist(), strict=False)
-            slots += [Slot(label, "estimate", start) for label, start in starts]
-        slots += data.added
-        spent = np.array(
-            [False] * data.own + [slot.role in ("move", "last") for slot in data.added]
+    def _group(self) -> _kernel.Group | None:
+        if not (extension := _kernel.compiled()):
+            return None
+        ports = self.ports
+        places = [own for at in self.places for own in ([len(at.states)], *at)]
+        vectors: tuple[Sized, ...] = (
+            ports.states,
+            ports.measured,
+            ports.references,
+            ports.inputs,
+            self.slots,
+            self.states,
         )
-        ends = axis_bounds(data.states.limits.A, data.states.limits.b)
-        bounds.append(np.where(spent, ends, [[-np.inf], [np.inf]]))
-        remembered += x[0 if data.sensors else data.own :].tolist()
-        own[states.of[name]] = x[: data.own]
-        size, controlled = size + n, controlled + len(T)
-    p, loads = len(ports.states), len(ports.measured)
-    shapes = {
-        "A": (size, size),
-        "B": (size, len(ports.inputs)),
-        "E": (size, loads),
-        "C": (p, size),
-        "D": (p, loads),
-        "L": (size, p),
-        "T": (controlled, size),
-        "M": (len(ports.references), p),
-    }
-    return Filter(
-        **{key: assemble(blocks[key], shape) for key, shape in shapes.items()},
-        centre=np.concatenate([member.law.given.states.operating for member in members]),
-        own=own,
-        remembered=np.array(remembered, np.intp),
-        slots=slots,
-        drift=np.concatenate([_interface(member.law.given).drift for member in members]),
-        lower=np.hstack(bounds)[0],
-        upper=np.hstack(bounds)[1],
-    )
+        compiled = tuple(map(_compiled, self.controllers))
+        return extension.Group(
+            compiled, np.concatenate(places).astype(np.intc), (*map(len, vectors),)
+        )
+
+
+def _compiled(controller: LocalController) -> _kernel.Controller | None:
+    law, key = controller.law, (_kernel, controller.senders, controller.is_restrained)
+    if key not in law.derived and (extension := _kernel.compiled()):
+        try:
+            record = record_of(controller)
+            law.derived[key] = extension.Controller(record.layout, record.reals, record.integers)
+        except ValueError as error:
+            raise ModelError(
+                f"The design of {controller.name!r} is damaged: {error}. Design it again."
+            ) from None
+    return law.derived.get(key)
+
+
+def _memory_layout(
+    ports: Ports, controllers: Sequence[LocalController]
+) -> tuple[list[Slot], list[Indices]]:
+    """First all filters, then an offset for each reference, then what those without a tube add."""
+    slots: list[Slot] = []
+    places = []
+    for own in controllers:
+        start = len(slots)
+        slots += filter_slots(own.law.design)
+        places.append(list(range(start, len(slots))))
+    integrating = [i for i, own in enumerate(controllers) if own.law.design.offset_rate]
+    labels, of = ports.references.labels, ports.references.of
+    for i in integrating:
+        places[i] += (len(slots) + of[controllers[i].name]).tolist()
+    slots += [Slot(label, "offset") for label in labels if integrating]
+    for role in ("predicted", "started"):
+        for i in (i for i in integrating if controllers[i].law.design.tube.is_point):
+            start = len(slots)
+            slots += [Slot(labels[j], role) for j in of[controllers[i].name]]
+            places[i] += range(start, len(slots))
+    return slots, [np.array(own, np.intp) if own else _NONE for own in places]

@@ -9,7 +9,7 @@ from .._base.arrays import as_array, as_vector, in_order, listed
 from .._base.errors import ModelError
 from .._base.labelled import by_label, has_labels, is_frame
 from .._base.names import matching
-from .._local.settings import LabelledWeight
+from .._design.settings import LabelledWeight
 from .._model.network import Network
 from .._model.signals import Signals
 from .._model.subsystem import INPUTS, STATES

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from .._base.arrays import Array
 from .._base.polytope import Polytope, intercepts, shifted
-from .._local.settings import Settings
+from .._design.settings import Settings
 from .._model.assembly import matrices
 from .._model.expanded import Expanded
 from .._model.expansion import Slot, needs_expansion
@@ -87,11 +87,9 @@ class Whole:
                 C=C,
                 D=D[:, loads],
                 L=L,
-                T=projection(self._full.signals[STATES], self._reductions)[0],
-                M=sparse.csr_array((len(self.ports.references), C.shape[0])),
+                to_law=projection(self._full.signals[STATES], self._reductions)[0],
                 centre=states.operating,
                 own=own,
-                remembered=np.arange(len(states) - len(slots), len(states)),
                 slots=slots,
                 drift=drifts,
             ),

@@ -10,9 +10,9 @@ from matplotlib.patches import Polygon
 from .._base.arrays import Array, as_list
 from .._base.errors import ModelError
 from .._base.lp import LinearProgram
-from .._local.law import Decision, LocalLaw
-from .._local.region import trajectories
-from .._local.settings import state_indices
+from .._design.region import trajectories
+from .._design.settings import state_indices
+from .._online.law import Decision, LocalLaw
 from .common import LIMIT, axes_grid, control_plot
 
 _FAR = 50.0  # where unbounded sets are cut off, in scaled units

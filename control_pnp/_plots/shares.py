@@ -8,7 +8,7 @@ import control as ct
 import numpy as np
 
 from .._base.errors import ModelError
-from .._local.law import LocalLaw
+from .._online.law import LocalLaw
 from .common import LIMIT, axes_grid, control_plot
 
 _MOST_BARS = 40

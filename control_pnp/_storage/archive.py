@@ -16,10 +16,10 @@ from .._base.arrays import as_count
 from .._base.errors import ModelError, PnPError, Refusal
 from .._cooperative.designs import TeamDesign
 from .._cooperative.law import AgentDesign, AgentLaw
-from .._local.law import LocalLaw
 from .._model.network import Network, Nonlinear, build
 from .._network.designs import Designs
-from .._network.stepper import Member
+from .._online.controller import LocalController
+from .._online.law import LocalLaw
 from .codec import Decoder, Encoder
 from .records import VERSION
 
@@ -32,7 +32,7 @@ class SavedNetwork(NamedTuple):
     distributed: bool
 
 
-Content = SavedNetwork | Member | TeamDesign | AgentDesign
+Content = SavedNetwork | LocalController | TeamDesign | AgentDesign
 
 
 def write(path: Any, content: Content) -> None:
@@ -100,9 +100,14 @@ def _check_header(body: Any, where: str) -> None:
 
 
 def _flattened(content: Content) -> dict[str, Any]:
-    if isinstance(content, Member):
-        wiring = {key: getattr(content, key) for key in ("distributed", "hears", "restrained")}
-        return {"kind": "local", "design": content.law.design, **wiring}
+    if isinstance(content, LocalController):
+        return {
+            "kind": "local",
+            "design": content.law.design,
+            "distributed": content.is_distributed,
+            "hears": content.senders,
+            "restrained": content.is_restrained,
+        }
     if isinstance(content, AgentDesign):
         return {"kind": "agent", "design": content}
     if isinstance(content, TeamDesign):
@@ -132,7 +137,7 @@ def _of_network(designs: Designs | TeamDesign) -> dict[str, Any]:
 def _assembled(body: dict[str, Any]) -> Content:
     if body["kind"] == "local":
         law = LocalLaw(body["design"])
-        return Member(law, body["distributed"], body["hears"], body["restrained"])
+        return LocalController(law, body["distributed"], body["hears"], body["restrained"])
     if body["kind"] == "agent":
         return _runnable(body["design"]).design
     network, options, redesigned = _network(body), body["options"], body["redesigned"]

@@ -9,11 +9,11 @@ from .._cooperative.designs import Rules
 from .._cooperative.law import AgentDesign, Penalties, Tuning
 from .._cooperative.penalties import Penalty
 from .._cooperative.problems import Horizon
-from .._local.data import Group, Interface, LocalData, Sensors
-from .._local.estimation import Observer
-from .._local.ingredients import LocalDesign, TerminalSet
-from .._local.scaling import Scaled
-from .._local.settings import LabelledWeight, Settings, Terminal
+from .._design.data import Group, Interface, LocalData, Sensors
+from .._design.estimation import Observer
+from .._design.ingredients import LocalDesign, TerminalSet
+from .._design.scaling import Scaled
+from .._design.settings import LabelledWeight, Settings, Terminal
 from .._model.expansion import Slot
 from .._model.link import Link
 from .._model.network import Alias

@@ -8,9 +8,9 @@ from scipy import linalg
 from .._base import tolerances as tol
 from .._base.arrays import Array
 from .._base.qp import QuadraticProgram
+from .._design.ingredients import LocalDesign
+from .._design.prediction import predict
 from .._tube.invariant import Columns
-from .ingredients import LocalDesign
-from .prediction import predict
 
 
 class Nominal(NamedTuple):

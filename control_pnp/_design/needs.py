@@ -30,7 +30,7 @@ class Side(NamedTuple):
 
 
 class Needs(NamedTuple):
-    """The tube takes ``gains @ ranges + fixed`` of each limit, with a range for each side `felt`."""
+    """The tube takes ``gains @ ranges + fixed`` of each limit, with a range for each of `felt`."""
 
     felt: list[Side]
     gains: Array

@@ -18,9 +18,9 @@ from .._base.errors import Refusal, SolverError
 from .._base.polytope import axis_bounds
 from .._base.qp import QuadraticProgram
 from .._base.riccati import lyapunov, regulator, spectral_radius
+from .._design.ingredients import LocalDesign
+from .._design.prediction import predict
 from .._model.expansion import Slot
-from .ingredients import LocalDesign
-from .prediction import predict
 from .problem import Nominal
 
 _INPUT_PRICES = (1e2, 1e4, 1e6)  # factors on R: the lower the gain, the less an input is cut
@@ -32,7 +32,7 @@ class Recovery:
     """The plan for a state that is infeasible. Only the limits on inputs and rates hold."""
 
     def __init__(self, design: LocalDesign) -> None:
-        self._design, self._plan, self._laws = design, _SoftPlan(design), _SimpleLaws(design)
+        self._design, self._plan, self._laws = design, _SoftPlan(design), SimpleLaws(design)
 
     def solve(self, x: Array, steady: Array) -> Nominal:
         design, laws, n = self._design, self._laws, len(x)
@@ -40,7 +40,7 @@ class Recovery:
         with np.errstate(all="ignore"):  # a law that runs away just has an infinite cost
             if plan is None:
                 return laws.plan(int(np.argmin(laws.costs(error[None], steady))), error, steady)
-            plan.inputs[0] = laws.cut(plan.inputs[0], x)
+            plan.inputs[0] = laws.limits.cut(plan.inputs[0], x)
             move = plan.inputs[0] - steady[n:]
             after = design.model.A @ error + design.model.B @ move
             now, later = laws.costs(np.array([error, after]), steady)
@@ -59,7 +59,7 @@ class _SoftPlan:
         model, n = design.model, len(design.P)
         self._horizon = horizon = model.data.settings.horizon
         self._prediction = predict(design, horizon)
-        gives = np.tile(_is_soft(design), (horizon, 1))
+        gives = np.tile(is_soft(design), (horizon, 1))
         gives[0, : len(model.state_rows)] = True
         limits = self._prediction.limits(model.rows)
         self._start = limits[:, :n]
@@ -88,7 +88,29 @@ class _SoftPlan:
         return Nominal(states + steady[:n], inputs + steady[n:], np.zeros(len(steady) - n))
 
 
-class _SimpleLaws:
+class InputLimits:
+    """The limits on the inputs and on their moves, which hold even where no others can."""
+
+    def __init__(self, design: LocalDesign) -> None:
+        self.rows = design.model.input_rows
+        self.rates, self.last = _rate_rows(design)
+        self.box, self.rate_box = (
+            axis_bounds(rows, np.full(len(rows), _MOST_USAGE)) for rows in (self.rows, self.rates)
+        )
+
+    def cut(self, inputs: Array, states: Array) -> Array:
+        """Each input clipped to its range, and then all scaled to meet limits that tie them.
+
+        The same is then done to their moves from the last inputs, which `states` remember.
+        """
+        inputs = _cut(inputs, self.rows, self.box)
+        if not len(self.rates):
+            return inputs
+        last = states @ self.last.T
+        return last + _cut(inputs - last, self.rates, self.rate_box)
+
+
+class SimpleLaws:
     """Linear laws about a steady state, cut to the input limits, and what they cost."""
 
     def __init__(self, design: LocalDesign) -> None:
@@ -98,29 +120,16 @@ class _SimpleLaws:
         for price in _INPUT_PRICES:
             with suppress(Refusal):
                 gains.append(regulator(A, B, Q, price * (R + tol.OMEGA * B.T @ design.P @ B)).K)
-        self._coasting = None  # bounds the cost of no input, if that returns from anywhere
+        self.coasting = None  # bounds the cost of no input, if that returns from anywhere
         if spectral_radius(A) < 1 - tol.RANK:
             gains.append(0 * design.K)
-            self._coasting = lyapunov(A, Q + tol.PRIORITY * model.state_rows.T @ model.state_rows)
-        self._gains = np.array(gains)
-        self._costs = np.array([lyapunov(A + B @ K, Q + K.T @ R @ K) for K in gains])
+            self.coasting = lyapunov(A, Q + tol.PRIORITY * model.state_rows.T @ model.state_rows)
+        self.gains = np.array(gains)
+        self.cost_matrices = np.array([lyapunov(A + B @ K, Q + K.T @ R @ K) for K in gains])
         outputs = np.array([model.rows @ np.vstack([np.eye(len(A)), K]) for K in gains])
         # The square of each limit's greatest usage over the errors that cost one.
-        self._usage = (outputs @ np.linalg.inv(self._costs) * outputs).sum(axis=2)
-        self._box = axis_bounds(model.input_rows, np.full(len(model.input_rows), _MOST_USAGE))
-        self._rates, self._last = _rate_rows(design)
-        self._rate_box = axis_bounds(self._rates, np.full(len(self._rates), _MOST_USAGE))
-
-    def cut(self, inputs: Array, states: Array) -> Array:
-        """Each input clipped to its range, and then all scaled to meet limits that tie them.
-
-        The same is then done to their moves from the last inputs, which `states` remember.
-        """
-        inputs = _cut(inputs, self._design.model.input_rows, self._box)
-        if not len(self._rates):
-            return inputs
-        last = states @ self._last.T
-        return last + _cut(inputs - last, self._rates, self._rate_box)
+        self.usage = (outputs @ np.linalg.inv(self.cost_matrices) * outputs).sum(axis=2)
+        self.limits = InputLimits(design)
 
     def stage(self, errors: Array, moves: Array, room: Array) -> Array:
         design, rows = self._design, self._design.model.state_rows
@@ -133,20 +142,20 @@ class _SimpleLaws:
         A law is followed until no limit can bind again, or until coasting is cheaper.
         """
         room = _room(self._design, steady)
-        levels = (room**2 / self._usage).min(axis=1, initial=np.inf)
-        errors = np.repeat(starts[:, None], len(self._gains), axis=1)
+        levels = (room**2 / self.usage).min(axis=1, initial=np.inf)
+        errors = np.repeat(starts[:, None], len(self.gains), axis=1)
         spent, best = np.zeros(errors.shape[:2]), np.full(errors.shape[:2], np.inf)
         for _ in range(tol.MOST_TERMINAL_STEPS if (room > 0).all() else 0):
-            moves, after = self._advance(errors, self._gains, steady)
+            moves, after = self._advance(errors, self.gains, steady)
             spent, errors = spent + self.stage(errors, moves, room), after
-            rest = np.einsum("sgi,gij,sgj->sg", errors, self._costs, errors)
+            rest = np.einsum("sgi,gij,sgj->sg", errors, self.cost_matrices, errors)
             arrived = rest <= levels
             best = np.fmin(best, np.where(arrived, spent + rest, np.inf))
-            if self._coasting is not None:
-                coasts = (-errors @ self._last.T @ self._rates.T <= _MOST_USAGE).all(axis=-1)
-                best = np.fmin(
-                    best, np.where(coasts, spent + _form(errors, self._coasting), np.inf)
+            if self.coasting is not None:
+                coasts = (-errors @ self.limits.last.T @ self.limits.rates.T <= _MOST_USAGE).all(
+                    axis=-1
                 )
+                best = np.fmin(best, np.where(coasts, spent + _form(errors, self.coasting), np.inf))
             spent[arrived] = np.inf
             if not (spent < best.min(axis=1, keepdims=True)).any():
                 break
@@ -155,7 +164,7 @@ class _SimpleLaws:
     def plan(self, law: int, error: Array, steady: Array) -> Nominal:
         n, errors, moves = len(error), [error[None]], []
         for _ in range(self._design.model.data.settings.horizon):
-            move, after = self._advance(errors[-1], self._gains[law], steady)
+            move, after = self._advance(errors[-1], self.gains[law], steady)
             errors.append(after)
             moves.append(move)
         states, inputs = np.vstack(errors) + steady[:n], np.vstack(moves) + steady[n:]
@@ -164,7 +173,7 @@ class _SimpleLaws:
     def _advance(self, errors: Array, gains: Array, steady: Array) -> tuple[Array, Array]:
         model, held = self._design.model, steady[errors.shape[-1] :]
         wanted = held + (gains @ errors[..., None])[..., 0]
-        moves = self.cut(wanted, errors + steady[: errors.shape[-1]]) - held
+        moves = self.limits.cut(wanted, errors + steady[: errors.shape[-1]]) - held
         return moves, errors @ model.A.T + moves @ model.B.T
 
 
@@ -178,11 +187,11 @@ def _remembering(design: LocalDesign, role: str) -> Array:
     """Takes the state to each input's last value or last move, or to zero if it has none."""
     model, data = design.model, design.model.data
     names = [Slot(label, role).name for label in data.inputs.labels]
-    places = np.equal.outer(names, data.states.labels).reshape(model.B.T.shape)
+    places = np.reshape([[a == b for b in data.states.labels] for a in names], model.B.T.shape)
     return places * model.state_scale / model.input_scale[:, None]
 
 
-def _is_soft(design: LocalDesign) -> np.ndarray:
+def is_soft(design: LocalDesign) -> np.ndarray:
     """For each limit, whether recovery may exceed it: all but those on inputs and their rates."""
     moves = _remembering(design, "move").any(axis=0)
     soft = ~design.model.state_rows[:, moves].any(axis=1)
@@ -191,10 +200,12 @@ def _is_soft(design: LocalDesign) -> np.ndarray:
 
 def _rate_rows(design: LocalDesign) -> tuple[Array, Array]:
     """The rate limits over the inputs' moves, and the map from the state to the last inputs."""
+    if not design.given.added:
+        return design.model.input_rows[:0], np.zeros(design.model.B.T.shape)
     moves, rows = _remembering(design, "move"), design.model.state_rows
     into = np.divide(1.0, moves, out=0 * moves, where=moves != 0).T
     last = _remembering(design, "past1") * moves.any(axis=1, keepdims=True)
-    return rows[~_is_soft(design)[: len(rows)]] @ into, last
+    return rows[~is_soft(design)[: len(rows)]] @ into, last
 
 
 def _room(design: LocalDesign, steady: Array) -> Array:
@@ -203,7 +214,7 @@ def _room(design: LocalDesign, steady: Array) -> Array:
     That is short of its limit, since a quadratic price leaves a state just beyond where it begins.
     """
     used = design.model.rows @ steady
-    return np.where(_is_soft(design), _FREE_SHARE * (design.bounds - used), _MOST_USAGE - used)
+    return np.where(is_soft(design), _FREE_SHARE * (design.bounds - used), _MOST_USAGE - used)
 
 
 def _form(vectors: Array, weight: Array) -> Array:

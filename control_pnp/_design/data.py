@@ -75,6 +75,21 @@ class LocalData:
         return bool(self.settings.track or self.measured_labels)
 
     @property
+    def external(self) -> Interface:
+        """The `interface`, also where its user's signals are just those of the design."""
+        states, inputs = self.states.operating, self.inputs
+        return self.interface or Interface(
+            (), states, inputs.labels, inputs.operating, self.measured_operating, 0 * states, ()
+        )
+
+    @property
+    def readings(self) -> tuple[tuple[str, ...], Array]:
+        """What the controller reads, and its values at the held point."""
+        if self.sensors:
+            return self.sensors.labels, self.sensors.operating
+        return self.states.labels[: self.own], self.states.operating[: self.own]
+
+    @property
     def added(self) -> tuple[Slot, ...]:
         return self.interface.added if self.interface else ()
 

@@ -9,10 +9,10 @@ from .._base import tolerances as tol
 from .._base.arrays import Array
 from .._base.errors import SolverError
 from .._base.lp import LinearProgram
+from .._design.ingredients import LocalDesign
+from .._design.region import trajectories
+from .._design.target import Target
 from .._tube.invariant import no_tube
-from .ingredients import LocalDesign
-from .region import trajectories
-from .target import Target
 
 _SMALLER_TUBE = "design with a lower tube_share or tube='smallest'"
 

@@ -59,9 +59,14 @@ class Target:
             steady = steady + self.free @ move
         return steady, bool((np.abs(steady[self.tracked] - r) <= tol.REFERENCE).all())
 
-    @cached_property
-    def _program(self) -> QuadraticProgram:
+    @property
+    def move_cost(self) -> Array:
+        """Of a move along `free`: what it takes the tracked states from their references."""
         moved = self.free[self.tracked]
         H = moved.T @ moved
         H += tol.RESIDUAL * (np.abs(H).max() or 1.0) * np.eye(len(H))
-        return QuadraticProgram(H / np.abs(H).max(), self._design.model.rows @ self.free)
+        return H / np.abs(H).max()
+
+    @cached_property
+    def _program(self) -> QuadraticProgram:
+        return QuadraticProgram(self.move_cost, self._design.model.rows @ self.free)

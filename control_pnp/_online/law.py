@@ -1,9 +1,9 @@
-"""One sample of one controller, written plainly. `kernel` computes the same thing fast."""
+"""The control law of one subsystem, from its state to its input, written plainly."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,15 +11,16 @@ from scipy import linalg
 
 from .._base import tolerances as tol
 from .._base.arrays import Array
-from .._base.errors import SolverError
+from .._base.errors import InfeasibleError, SolverError
+from .._design.estimation import ErrorSet, Uncertainty
+from .._design.ingredients import LocalDesign
+from .._design.target import Target
 from .._tube.invariant import Columns
 from .._tube.law import InvarianceLaw, PointLaw
-from .estimation import ErrorSet, Uncertainty
+from .filter import Filter
 from .infeasible import diagnose, why_no_steady_state
-from .ingredients import LocalDesign
 from .problem import LocalProblem, Nominal
 from .recovery import Recovery
-from .target import Target
 
 # Without a tube, plans keep STATE_BACKOFF clear of the limits. A state that cannot, as on a limit
 # at the start, is given the least of these that will do. The last stays below VIOLATION.
@@ -33,7 +34,7 @@ class Request(NamedTuple):
     d: Array
     r: Array
     received: Array | None = None  # the predecessors' states, one after another, if all came
-    restrained: bool = False  # whether its inputs act on other subsystems
+    is_restrained: bool = False  # whether its inputs act on other subsystems
 
 
 class Decision(NamedTuple):
@@ -47,6 +48,14 @@ class Decision(NamedTuple):
     recovered: bool
 
 
+class Coupling(NamedTuple):
+    """The signals that messages can tell, one predecessor after another."""
+
+    effect: Array  # on the scaled state
+    centre: Array
+    limits: Array  # rows over their deviations from the centre, which are at most one
+
+
 class LocalLaw:
     """A design with its solver workspaces, which are built when first needed."""
 
@@ -54,7 +63,8 @@ class LocalLaw:
         self.design, self.model, self.data = design, design.model, design.model.data
         self.given = design.given
         self._lock = threading.RLock()
-        self.faces: dict[Any, Any] = {}  # the objects that present this law to users
+        # What other layers have made of this law, so that it lasts through changes of the network.
+        self.derived: dict[Hashable, Any] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return LocalLaw, (self.design,)
@@ -73,16 +83,19 @@ class LocalLaw:
         return PointLaw(self.design.K) if self.design.tube.is_point else self.invariance
 
     @cached_property
+    def filter(self) -> Filter:
+        return Filter(self.design)
+
+    @cached_property
     def target(self) -> Target:
         return Target(self.design)
 
     @cached_property
-    def coupling(self) -> tuple[Array, Array, Array]:
-        """For `Request.received`: its scaled effect, operating value, and limits' rows."""
+    def coupling(self) -> Coupling:
         sources = [i for i, source in enumerate(self.model.sources) if source.known]
         matrices = [self.model.sources[i].matrix for i in sources]
         limits = [self.model.sources[i].limits for i in sources]
-        return (
+        return Coupling(
             np.hstack([np.zeros((len(self.model.A), 0)), *matrices]),
             np.concatenate([np.zeros(0), *(self.data.source_operating[i] for i in sources)]),
             linalg.block_diag(np.zeros((0, 0)), *(own.A / own.b[:, None] for own in limits)),
@@ -106,10 +119,17 @@ class LocalLaw:
         _, operating, limits = self.coupling
         return bool((limits @ (received - operating) <= 1 + tol.VIOLATION).all())
 
+    def decided(self, request: Request) -> Decision:
+        """Raises InfeasibleError, unless the design says to recover instead."""
+        decision = self.decide(request, recover=self.data.settings.on_infeasible == "recover")
+        if decision is None:
+            raise InfeasibleError({self.data.name: partial(self.why_infeasible, request)})
+        return decision
+
     def decide(self, request: Request, *, recover: bool = False) -> Decision | None:
         """None for an infeasible state, unless told to `recover`."""
         model, n = self.model, len(request.x)
-        x, d, r = self._scaled(request)
+        x, d, r = self.scaled(request)
         with self.solving():
             steady, reachable, nominal = self._solve(x, d, r, lenient=recover)
             recovered = nominal is None
@@ -118,7 +138,7 @@ class LocalLaw:
                     return None
                 nominal = self._recovery.solve(x, steady)
             elif request.received is not None and self.is_possible(request.received):
-                correction = self._anticipated(x, nominal, request.received, request.restrained)
+                correction = self._anticipated(x, nominal, request.received, request.is_restrained)
                 nominal = nominal._replace(correction=correction)
         u = nominal.inputs[0] + nominal.correction
         if not (np.isfinite(u).all() and (model.input_rows @ u <= 1).all()):
@@ -136,18 +156,15 @@ class LocalLaw:
             recovered,
         )
 
-    def aim(self, request: Request) -> tuple[Array, bool] | None:
-        """The scaled target and whether it meets the references; None if there is none."""
-        with self.solving():
-            return self.target(*self._scaled(request)[1:])
-
     def is_feasible(self, request: Request) -> bool:
         with self.solving():
-            return self._solve(*self._scaled(request))[2] is not None
+            return self._solve(*self.scaled(request))[2] is not None
 
     def why_infeasible(self, request: Request) -> str:
-        x, d, _ = self._scaled(request)
-        if (aim := self.aim(request)) is None:
+        x, d, r = self.scaled(request)
+        with self.solving():
+            aim = self.target(d, r)
+        if aim is None:
             return why_no_steady_state(self.design, self.target, d)
         return diagnose(self.design, x, aim[0])
 
@@ -160,7 +177,8 @@ class LocalLaw:
             except SolverError as error:
                 raise SolverError(f"Subsystem {self.data.name!r}: {error}") from None
 
-    def _scaled(self, request: Request) -> tuple[Array, Array, Array]:
+    def scaled(self, request: Request) -> tuple[Array, Array, Array]:
+        """The state, the loads and the references, as deviations in the design's units."""
         scale, operating = self.model.state_scale, self.data.states.operating
         tracked = self.target.tracked
         x, r = (request.x - operating) / scale, (request.r - operating[tracked]) / scale[tracked]
@@ -218,7 +236,9 @@ class LocalLaw:
         nominal.inputs[0] /= max(1.0, usage * (1 + tol.ROUND_OFF))
         return nominal
 
-    def _anticipated(self, x: Array, nominal: Nominal, received: Array, restrained: bool) -> Array:
+    def _anticipated(
+        self, x: Array, nominal: Nominal, received: Array, is_restrained: bool
+    ) -> Array:
         """From the decentralized input toward the report's distributed one, as far as pays.
 
         Both keep the error in the tube, and so does every input between them. The one taken has
@@ -231,7 +251,7 @@ class LocalLaw:
         if multiple > 1:  # by round-off, with the error and the predecessors at their extremes
             return safe
         room = 1 - tol.INPUT_BACKOFF - rows @ (nominal.inputs[0] + safe)
-        if restrained:
+        if is_restrained:
             # An input that disturbs others has to fade along with the errors that it answers.
             level = np.append(rows @ safe, limits @ received).max(initial=0.0)
             room = np.minimum(room, level - rows @ safe)

@@ -1,0 +1,159 @@
+"""One sample of the tube controllers beside DAQP and CVXPY, in one run on one thread (Linux).
+
+python benchmarks/step.py [section ...]
+"""
+
+from timing import TIME, TS, TUNING, clock, displaced, row, run, shown  # isort: skip
+
+import tempfile
+import warnings
+from functools import cache
+from pathlib import Path
+
+import board
+import coupling
+import daqp_peer
+import numpy as np
+import peers
+from literature import CASES
+
+import control_pnp as pnp
+from control_pnp import examples
+from control_pnp._network.tubes import TubePolicy
+
+REPEATS = 15
+
+
+@cache
+def array():
+    """The 1,024 masses' controller, its states in closed loop, and those of 16 masses."""
+    ctrl = examples.mass_array(32, 32).sample(TS).design(**TUNING)
+    response = ctrl.simulate(TIME, displaced(ctrl.plant))
+    assert not response.violations
+    chosen = np.random.default_rng(1).choice(ctrl.plant.names, 16, replace=False).tolist()
+    labels = {name: list(ctrl.plant[name].state_labels) for name in chosen}
+    paths = {name: np.array(response.states[labels[name]]).T.copy() for name in chosen}
+    return ctrl, response.x.T.copy(), paths
+
+
+def replayed(law, states, repeats=REPEATS):
+    """The median seconds of each sample."""
+    return np.median([[clock(law, x)[0] for x in states] for _ in range(repeats)], axis=0)
+
+
+def from_python():
+    ctrl, states, paths = array()
+    ours, theirs, network, distributed = [], [], [], []
+    told = ctrl.distributed()
+    for name, path in paths.items():  # in turn, so that a noisy machine slows all sides alike
+        ours.append(replayed(ctrl[name], path))
+        theirs.append(replayed(daqp_peer.Ordinary(ctrl[name]), path))
+        network.append(replayed(ctrl, states, 1) / len(ctrl))
+        distributed.append(replayed(told, states, 1) / len(ctrl))
+    peer = np.median(theirs)
+    for what, seconds, target in (
+        ("`ctrl[name](x)`, median", np.median(ours), "1; aim 0.5"),
+        ("network call per subsystem, median", np.median(network), "0.3"),
+        ("the same, distributed", np.median(distributed), ""),
+    ):
+        row(f"{what}, against DAQP from Python", seconds, peer, seconds / peer, target)
+    row(
+        "`ctrl[name](x)`, hardest sample",
+        np.max(ours),
+        np.max(theirs),
+        np.max(ours) / np.max(theirs),
+    )
+
+
+def in_c():
+    ctrl, _, paths = array()
+    with tempfile.TemporaryDirectory() as scratch:
+        library = daqp_peer.build(Path(scratch))
+        times = np.array(
+            [
+                daqp_peer.race_in_c(ctrl[name], path, library, Path(scratch, name))
+                for name, path in paths.items()
+            ]
+        )
+    for what, statistic in (("median", np.median), ("hardest sample", np.max), ("mean", np.mean)):
+        ours, *theirs = statistic(times, axis=(0, 2))
+        target = "1.5; aim 1" * (what != "mean")
+        row(f"exported C, {what}, against DAQP in C", ours, min(theirs), ours / min(theirs), target)
+
+
+def first_samples():
+    ctrl, states, paths = array()
+    solvers = []
+    peer = np.mean([peers.sample_times(ctrl[name], x[:5], solvers) for name, x in paths.items()])
+    peer *= 5 * len(ctrl)
+    with tempfile.TemporaryDirectory() as scratch:
+        ctrl.save(Path(scratch, "array.pnp"))
+        loaded = pnp.load(Path(scratch, "array.pnp"))
+    for what, new, target in (
+        ("first 5 samples of 1,024 masses with set-up", ctrl.plant.design(**TUNING), "0.01"),
+        ("the same, of a design that is read from a file", loaded, ""),
+    ):
+        ours = sum(clock(new, x)[0] for x in states[:5])
+        by = f"{shown(peer)} ({' + '.join(solvers)})"
+        row(f"{what}, against CVXPY", ours, by, f"1 / {peer / ours:.0f}", target and "1 / 100")
+
+
+def delay_line():
+    """Two lags that act on each other, each behind a dead time of 14 samples."""
+    limits = {"state_limits": (-1, 1), "input_limits": (-2, 2), "delays": 14}
+    parts = [pnp.Subsystem(a, -0.1, 0.1, {b: 0.01}, **limits) for a, b in ("ab", "ba")]
+    ctrl = pnp.PnPDecomposition.from_subsystems(parts).sample(1).design(10, 1, 30)
+    local, plain = ctrl["a"], TubePolicy.of([ctrl["a"]._controller], alone=True)
+    plain.kernel, none, memory = None, np.zeros(0), np.zeros(len(plain.slots))
+    path, theirs, ours = ctrl.simulate(60, [0.9, -0.9]).x[:1].T.copy(), [], []
+    for _ in range(REPEATS):
+        local.reset()
+        ours.append([clock(local, x) for x in path])
+    for x, (_, u) in zip(path, ours[0], strict=True):
+        seconds, (expected, memory, *_) = clock(plain.step, x, none, none, memory)
+        assert np.allclose(u, expected, atol=1e-3)
+        theirs.append(seconds)
+    ours, theirs = (
+        np.median([[t for t, _ in own] for own in ours], axis=0).mean(),
+        np.mean(theirs[1:]),
+    )
+    what = "a subsystem with 14 delay states, mean, against the plain law"
+    row(what, ours, theirs, f"1 / {theirs / ours:.0f}", "1 / 100")
+
+
+def plain_share():
+    """On the report's plants, and on those from the literature that have a tube design."""
+    runs = [(array()[0], {"timepts": TIME, "initial_state": array()[1][0]})]
+    trucks = examples.two_trucks().sample(0.1).design(10, 1, 25)
+    runs.append((trucks, {"timepts": 10, "initial_state": [0, 0, 3, 0]}))
+    for number in (1, 2, 3):
+        ctrl = examples.power_network(number).sample(1).design(**examples.POWER_DESIGN)
+        runs.append((ctrl, {"timepts": 100, "disturbances": examples.power_loads(number)}))
+    for case in (make() for make in CASES.values()):
+        runs.append((coupling.tube_design(case)[0], case.scenario))
+    plain = total = 0
+    for ctrl, scenario in (own for own in runs if own[0]):
+        for mode in (ctrl, ctrl.distributed()):
+            try:
+                with warnings.catch_warnings(action="ignore", category=pnp.PnPWarning):
+                    response = mode.simulate(**scenario)
+            except pnp.InfeasibleError as error:
+                response = error.response
+            plain += mode._policy.plain_steps
+            total += len(mode) * round(response.time[-1] / mode.plant.dt)
+    row("feasible samples left to the plain law", f"{plain} of {total:,}", target="1 in 10,000")
+
+
+def microcontroller():
+    ctrl, _, paths = array()
+    name = max(paths, key=lambda own: len(ctrl.plant.predecessors(own)))
+    for what, mode in (("one mass", ctrl), ("the same, distributed", ctrl.distributed())):
+        with tempfile.TemporaryDirectory() as scratch:
+            mode[name].export_c(scratch, "mass")
+            flash, memory, stack = board.footprint(Path(scratch), "mass")
+        row(f"{what}: flash on a Cortex-M7", f"{flash:,} bytes", target="64 kB")
+        row(f"{what}: RAM", f"{memory:,} bytes, and {stack:,} of stack", target="16 kB")
+
+
+if __name__ == "__main__":
+    run(from_python, in_c, first_samples, delay_line, plain_share, microcontroller)

@@ -1,0 +1,1 @@
+"""Tube controllers as a folder of C."""

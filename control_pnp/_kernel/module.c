@@ -1,0 +1,371 @@
+/* The kernel as a Python extension: a `Controller` holds one record, and a `Group` steps several.
+ *
+ * This file is not exported. It checks every size and index of a record, so that no saved design
+ * can make the kernel read out of bounds. The interpreter's lock is held throughout, which lets
+ * threads share a group and its workspace.
+ */
+#define Py_LIMITED_API 0x030B0000
+#include <Python.h>
+
+#include <string.h>
+
+#include "pnp_sample.h"
+
+#include "module_record.h"
+
+/* Beside a `pnp_status`, in what `Group.step` reports. */
+enum { UNREACHABLE = 8, DISBELIEVED = 16, FALLBACK = 32, NOT_PLAIN = -1 };
+/* The groups of a member's places in the network's vectors, in their order. */
+enum { READINGS, LOADS, REFERENCES, RECEIVED, INPUTS, MEMORY, ESTIMATE, KINDS };
+
+typedef struct {
+    const pnp_controller *c;
+    const int *places[KINDS];
+    int counts[KINDS];
+    pnp_warm warm;
+} Member;
+
+typedef struct {
+    PyObject_HEAD PyObject *controllers;
+    Member *members;
+    Py_ssize_t count, lengths[KINDS];
+    int *places, *integers, most_iterations;
+    double *reals, *signals, *own; /* the workspace, the network's signals, and one member's */
+    size_t warm_reals, warm_integers;
+    pnp_warm cold;
+} Group;
+
+static PyObject *controller_type;
+
+static size_t warm_reals(const pnp_controller *c) {
+    return (size_t)(pnp_price_count(c) + c->capacity);
+}
+
+static void release(PyObject *self) {
+    PyTypeObject *type = Py_TYPE(self);
+    PyObject_Free(self);
+    Py_DECREF(type);
+}
+
+/* Reads `length` floats from an array, a list or a tuple. Says whether it is one of those. */
+static int read_vector(PyObject *object, double *values, Py_ssize_t length) {
+    Py_buffer view;
+    if (PyList_CheckExact(object) || PyTuple_CheckExact(object)) {
+        const int is_list = PyList_CheckExact(object);
+        if ((is_list ? PyList_Size(object) : PyTuple_Size(object)) != length) return 0;
+        for (Py_ssize_t i = 0; i < length; i++) {
+            PyObject *item = is_list ? PyList_GetItem(object, i) : PyTuple_GetItem(object, i);
+            if (!PyFloat_Check(item) && !PyLong_CheckExact(item)) return 0;
+            values[i] = PyFloat_AsDouble(item);
+            if (PyErr_Occurred()) return PyErr_Clear(), 0;
+        }
+        return 1;
+    }
+    if (PyObject_GetBuffer(object, &view, PyBUF_RECORDS_RO) < 0) return PyErr_Clear(), 0;
+    const int fits = view.ndim == 1 && view.shape[0] == length && strcmp(view.format, "d") == 0;
+    for (Py_ssize_t i = 0; fits && i < length; i++) {
+        memcpy(values + i, (char *)view.buf + i * view.strides[0], sizeof(double));
+    }
+    PyBuffer_Release(&view);
+    return fits;
+}
+
+/* Copies `size` bytes into an array of just that size, unless it is None. */
+static int write_bytes(PyObject *object, const void *values, size_t size) {
+    Py_buffer view;
+    if (object == Py_None) return 1;
+    if (PyObject_GetBuffer(object, &view, PyBUF_WRITABLE) < 0) return 0;
+    const int fits = (size_t)view.len == size;
+    if (fits) memcpy(view.buf, values, size);
+    else PyErr_SetString(PyExc_ValueError, "an array for the kernel's results has the wrong size");
+    PyBuffer_Release(&view);
+    return fits;
+}
+
+static void controller_free(PyObject *self) {
+    PyMem_Free(((Controller *)self)->reals);
+    PyMem_Free(((Controller *)self)->integers);
+    release(self);
+}
+
+/* Controller(layout, reals, integers) */
+static PyObject *controller_new(PyTypeObject *type, PyObject *arguments, PyObject *keywords) {
+    PyObject *layout, *reals, *integers;
+    (void)keywords;
+    if (!PyArg_ParseTuple(arguments, "O!OO", &PyDict_Type, &layout, &reals, &integers)) return NULL;
+    Controller *self = (Controller *)PyType_GenericAlloc(type, 0);
+    if (!self) return NULL;
+    self->reals = copy_of(reals, sizeof(double), &self->real_count);
+    self->integers = self->reals ? copy_of(integers, sizeof(int), &self->integer_count) : NULL;
+    if (self->integers && read_record(self, layout)) return (PyObject *)self;
+    Py_DECREF(self);
+    return NULL;
+}
+
+/* controller.is_feasible(values): whether the kernel finds a plan for a scaled state and the loads
+ */
+static PyObject *controller_is_feasible(PyObject *self, PyObject *values) {
+    const pnp_controller *c = &((Controller *)self)->c;
+    const size_t used = (size_t)pnp_lay_out(c, NULL, NULL, &(pnp_work){0});
+    double *reals =
+        PyMem_Calloc(used + warm_reals(c) + (size_t)(c->states + c->loads), sizeof(double));
+    int *integers = PyMem_Calloc((size_t)(2 * c->capacity + 2 + c->largest_hull), sizeof(int));
+    int is_feasible = 0;
+    if (reals && integers) {
+        double *prices = reals + used, *given = prices + warm_reals(c);
+        const pnp_warm warm = {prices, (float *)(prices + pnp_price_count(c)),
+                               integers + c->capacity + c->largest_hull};
+        pnp_work w = {0};
+        pnp_report report;
+        pnp_lay_out(c, reals, integers, &w);
+        if (read_vector(values, given, c->states + c->loads)) {
+            pnp_copy(w.x, given, c->states), pnp_copy(w.load, given + c->states, c->loads);
+            is_feasible =
+                pnp_target(c, &w, &report) == PNP_SOLVED && pnp_optimum(c, &w, &warm) == PNP_SOLVED;
+        }
+    }
+    PyMem_Free(reals), PyMem_Free(integers);
+    return reals && integers ? PyBool_FromLong(is_feasible) : PyErr_NoMemory();
+}
+
+static void group_free(PyObject *object) {
+    Group *self = (Group *)object;
+    Py_XDECREF(self->controllers);
+    PyMem_Free(self->members), PyMem_Free(self->places);
+    PyMem_Free(self->reals), PyMem_Free(self->integers);
+    release(object);
+}
+
+/* Hands each member its places, and checks them. They follow each other, and each member's begin
+ * with the number of its estimates. */
+static int place_members(Group *self, Py_ssize_t total) {
+    const int *next = self->places, *end = self->places + total;
+    for (Py_ssize_t i = 0; i < self->count; i++) {
+        PyObject *item = PyTuple_GetItem(self->controllers, i);
+        if ((PyObject *)Py_TYPE(item) != controller_type || next == end) return 0;
+        Member *member = self->members + i;
+        const pnp_controller *c = member->c = &((Controller *)item)->c;
+        const int counts[KINDS] = {c->readings,   c->loads,           c->references, c->received,
+                                   c->all_inputs, pnp_memory_size(c), *next++};
+        if (counts[ESTIMATE] < 0 || counts[ESTIMATE] > (c->filtered ? c->filtered : c->states))
+            return 0;
+        for (int kind = 0; kind < KINDS; kind++) {
+            if (counts[kind] > end - next) return 0;
+            member->places[kind] = next, member->counts[kind] = counts[kind];
+            if (!are_within(next, counts[kind], 0,
+                            self->lengths[kind == RECEIVED ? READINGS : kind]))
+                return 0;
+            next += counts[kind];
+        }
+    }
+    return next == end;
+}
+
+/* One workspace serves all members in turn. Each has its own warm start, and a cold one comes last.
+ */
+static int make_room(Group *self) {
+    size_t work = 0, own = 0, integers = 0, signals = (size_t)self->count, prices = 0, capacity = 0;
+    for (int kind = 0; kind < KINDS; kind++) signals += (size_t)self->lengths[kind];
+    for (const Member *m = self->members; m < self->members + self->count; m++) {
+        size_t count = 0;
+        for (int kind = 0; kind < KINDS; kind++) count += (size_t)m->counts[kind];
+        own = Py_MAX(own, count);
+        work = Py_MAX(work, (size_t)pnp_lay_out(m->c, NULL, NULL, &(pnp_work){0}));
+        integers = Py_MAX(integers, (size_t)(m->c->capacity + m->c->largest_hull));
+        prices = Py_MAX(prices, (size_t)pnp_price_count(m->c));
+        capacity = Py_MAX(capacity, (size_t)m->c->capacity);
+        self->warm_reals += warm_reals(m->c), self->warm_integers += (size_t)m->c->capacity + 2;
+    }
+    const size_t cold = prices + capacity;
+    self->reals = PyMem_Calloc(work + signals + own + self->warm_reals + cold, sizeof(double));
+    self->integers = PyMem_Calloc(integers + self->warm_integers + capacity + 2, sizeof(int));
+    if (!self->reals || !self->integers) return 0;
+    self->signals = self->reals + work, self->own = self->signals + signals;
+    pnp_warm next = {self->own + own, NULL, self->integers + integers};
+    for (Member *m = self->members; m < self->members + self->count; m++) {
+        m->warm =
+            (pnp_warm){next.prices, (float *)(next.prices + pnp_price_count(m->c)), next.keys};
+        next.prices += warm_reals(m->c), next.keys += m->c->capacity + 2;
+    }
+    self->cold = (pnp_warm){next.prices, (float *)(next.prices + prices), next.keys};
+    return 1;
+}
+
+/* Group(controllers, places, lengths of the readings, loads, references, inputs, memory, states) */
+static PyObject *group_new(PyTypeObject *type, PyObject *arguments, PyObject *keywords) {
+    PyObject *controllers, *places;
+    Py_ssize_t n[KINDS] = {0}, total;
+    (void)keywords;
+    if (!PyArg_ParseTuple(arguments, "O!O(nnnnnn)", &PyTuple_Type, &controllers, &places,
+                          n + READINGS, n + LOADS, n + REFERENCES, n + INPUTS, n + MEMORY,
+                          n + ESTIMATE)) {
+        return NULL;
+    }
+    Group *self = (Group *)PyType_GenericAlloc(type, 0);
+    if (!self) return NULL;
+    for (int kind = 0; kind < KINDS; kind++) self->lengths[kind] = Py_MAX(n[kind], 0);
+    self->controllers = Py_NewRef(controllers);
+    self->count = PyTuple_Size(controllers);
+    if ((self->places = copy_of(places, sizeof(int), &total))) {
+        self->members = PyMem_Calloc((size_t)self->count + 1, sizeof(Member));
+        if (self->members && !place_members(self, total)) {
+            PyErr_SetString(PyExc_ValueError, "the controllers do not fit the network's signals");
+        } else if (self->members && make_room(self)) {
+            return (PyObject *)self;
+        } else {
+            PyErr_NoMemory();
+        }
+    }
+    Py_DECREF(self);
+    return NULL;
+}
+
+/* One member's sample, between the network's `vectors`. Gives its status and what goes with it. */
+static int step_member(Group *self, const Member *m, double *const *vectors, int is_warm,
+                       int hears) {
+    const pnp_controller *c = m->c;
+    double *own[KINDS], *next = self->own;
+    pnp_work w;
+    pnp_report report;
+    for (int kind = 0; kind < KINDS; next += m->counts[kind++]) {
+        own[kind] = vectors[kind] ? next : NULL;
+        if (!vectors[kind] || kind == INPUTS || kind == ESTIMATE) continue;
+        for (int i = 0; i < m->counts[kind]; i++) next[i] = vectors[kind][m->places[kind][i]];
+    }
+    if (!is_warm) pnp_zero(self->cold.prices, pnp_price_count(c)), self->cold.keys[1] = 0;
+    pnp_lay_out(c, self->reals, self->integers, &w);
+    const pnp_signals signals = {own[READINGS], own[LOADS], own[REFERENCES],
+                                 hears ? own[RECEIVED] : NULL};
+    const int status = (int)pnp_sample(c, &w, is_warm ? &m->warm : &self->cold, &signals,
+                                       own[MEMORY], own[INPUTS], &report);
+    for (int i = 0; i < m->counts[ESTIMATE]; i++) {
+        own[ESTIMATE][i] = c->filtered ? w.filtered[i] : w.innovation[i];
+    }
+    for (int kind = INPUTS; kind < KINDS; kind++) {
+        for (int i = 0; i < m->counts[kind]; i++) vectors[kind][m->places[kind][i]] = own[kind][i];
+    }
+    self->most_iterations = Py_MAX(self->most_iterations, report.iterations);
+    return status | UNREACHABLE * !report.is_reachable | DISBELIEVED * report.is_disbelieved |
+           FALLBACK * report.is_fallback;
+}
+
+/* A large network's data does not stay in the cache, so each member's is fetched a turn ahead. */
+static void fetch_ahead(const Member *m) {
+#ifdef __GNUC__
+    const pnp_controller *c = m->c;
+    const int is_planning = m->warm.keys[1] != 0;
+    const double *arrays[] = {is_planning ? c->G : c->gauge.G,
+                              is_planning ? c->plan_ease : c->law_ease,
+                              c->lower,
+                              c->U,
+                              c->reading_centre,
+                              c->state_scale,
+                              c->gauge.view};
+    const int lengths[] = {
+        c->states * c->weights, c->weights, c->segments, c->inputs * c->weights, 16, 96, 16};
+    for (int a = 0; a < 7; a++) {
+        for (int i = 0; i < Py_MIN(lengths[a], 1024); i += 8)
+            __builtin_prefetch(arrays[a] + i, 0, 1);
+    }
+    for (size_t i = 0; i < sizeof *c; i += 64) __builtin_prefetch((const char *)m[1].c + i);
+    for (int i = 0; i < Py_MIN(pnp_price_count(c), 64); i += 8)
+        __builtin_prefetch(m->warm.prices + i);
+    __builtin_prefetch(m[1].warm.keys);
+#endif
+}
+
+/* group.step(y, d, r, memory, u, next_memory[, estimate, reports, unheard, is_warm])
+ *
+ * Fills in the arrays from `u` to `reports` that are not None, and gives all reports or-ed
+ * together; or NOT_PLAIN, if an argument is no plain vector of the right length. `d`, `r` and
+ * `memory` may be None. `unheard` has a byte for each member, which is not zero if it misses a
+ * message. */
+static PyObject *group_step(PyObject *object, PyObject *const *arguments, Py_ssize_t given) {
+    Group *self = (Group *)object;
+    static const int read[] = {READINGS, LOADS, REFERENCES, MEMORY};
+    const Py_ssize_t *n = self->lengths;
+    double *vectors[KINDS], *next = self->signals;
+    char *unheard = NULL;
+    Py_ssize_t count = self->count;
+    if (given != 6 && given != 10)
+        return PyErr_Format(PyExc_TypeError, "step takes 6 or 10 arguments");
+    if (given == 10 && PyBytes_AsStringAndSize(arguments[8], &unheard, &count) < 0) return NULL;
+    if (count != self->count) return PyErr_Format(PyExc_ValueError, "unheard has the wrong length");
+    for (int kind = 0; kind < KINDS; next += n[kind++]) vectors[kind] = next;
+    vectors[RECEIVED] = vectors[READINGS];
+    for (int i = 0; i < 4; i++) {
+        const int kind = read[i];
+        if (arguments[i] == Py_None && kind == MEMORY) pnp_zero(vectors[kind], (int)n[kind]);
+        else if (arguments[i] == Py_None && kind != READINGS) vectors[kind] = NULL;
+        else if (!read_vector(arguments[i], vectors[kind], n[kind]))
+            return PyLong_FromLong(NOT_PLAIN);
+    }
+    unsigned char *reports = (unsigned char *)next;
+    const int is_warm = given == 6 || arguments[9] == Py_True;
+    int all = 0;
+    for (Py_ssize_t i = 0; i < count; i++) {
+        if (i + 2 < count) fetch_ahead(self->members + i + 1);
+        const int report =
+            step_member(self, self->members + i, vectors, is_warm, !(unheard && unheard[i]));
+        reports[i] = (unsigned char)report, all |= report;
+    }
+    for (int i = 0; i < (given == 6 ? 2 : 3); i++) {
+        const size_t size = (size_t)n[INPUTS + i] * sizeof(double);
+        if (!write_bytes(arguments[4 + i], vectors[INPUTS + i], size)) return NULL;
+    }
+    if (given == 10 && !write_bytes(arguments[7], reports, (size_t)count)) return NULL;
+    return PyLong_FromLong(all);
+}
+
+/* group.forget(): the next step starts its solves cold */
+static PyObject *group_forget(PyObject *object, PyObject *nothing) {
+    Group *self = (Group *)object;
+    (void)nothing;
+    memset(self->cold.prices - self->warm_reals, 0, self->warm_reals * sizeof(double));
+    memset(self->cold.keys - self->warm_integers, 0, self->warm_integers * sizeof(int));
+    Py_RETURN_NONE;
+}
+
+/* group.most_iterations(): of any one member's sample so far */
+static PyObject *group_most_iterations(PyObject *self, PyObject *nothing) {
+    (void)nothing;
+    return PyLong_FromLong(((Group *)self)->most_iterations);
+}
+
+static PyMethodDef controller_methods[] = {
+    {"is_feasible", controller_is_feasible, METH_O, NULL},
+    {NULL, NULL, 0, NULL},
+};
+
+static PyMethodDef group_methods[] = {
+    {"step", (PyCFunction)(void (*)(void))group_step, METH_FASTCALL, NULL},
+    {"forget", group_forget, METH_NOARGS, NULL},
+    {"most_iterations", group_most_iterations, METH_NOARGS, NULL},
+    {NULL, NULL, 0, NULL},
+};
+
+/* Python's slots hold functions as data pointers, which ISO C has no cast for. */
+static PyObject *new_type(const char *name, int size, newfunc make, destructor drop,
+                          PyMethodDef *methods) {
+    PyType_Slot slots[] = {
+        {Py_tp_new, NULL}, {Py_tp_dealloc, NULL}, {Py_tp_methods, methods}, {0, NULL}};
+    PyType_Spec spec = {name, size, 0, Py_TPFLAGS_DEFAULT, slots};
+    memcpy(&slots[0].pfunc, &make, sizeof make);
+    memcpy(&slots[1].pfunc, &drop, sizeof drop);
+    return PyType_FromSpec(&spec);
+}
+
+PyMODINIT_FUNC PyInit_extension(void) {
+    static PyModuleDef definition = {
+        .m_base = PyModuleDef_HEAD_INIT, .m_name = "extension", .m_size = -1};
+    PyObject *module = PyModule_Create(&definition);
+    PyObject *group_type =
+        new_type("extension.Group", sizeof(Group), group_new, group_free, group_methods);
+    controller_type = new_type("extension.Controller", sizeof(Controller), controller_new,
+                               controller_free, controller_methods);
+    const int failed = !module || PyModule_AddObjectRef(module, "Group", group_type) < 0 ||
+                       PyModule_AddObjectRef(module, "Controller", controller_type) < 0;
+    Py_XDECREF(group_type);
+    if (failed) Py_CLEAR(module);
+    return module;
+}

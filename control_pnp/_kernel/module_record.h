@@ -1,0 +1,133 @@
+/* Reading a record from Python into a `pnp_controller`, with all its sizes and indices checked. */
+
+typedef struct {
+    PyObject_HEAD pnp_controller c;
+    double *reals;
+    int *integers;
+    Py_ssize_t real_count, integer_count;
+} Controller;
+
+#define MOST_SIZE 20000 /* so that no product of two sizes, nor the workspace, overflows an int */
+
+/* A copy of a contiguous array whose items have this size. */
+static void *copy_of(PyObject *object, size_t item, Py_ssize_t *count) {
+    Py_buffer view;
+    if (PyObject_GetBuffer(object, &view, PyBUF_SIMPLE) < 0) return NULL;
+    void *copy = PyMem_Malloc((size_t)view.len + item);
+    if (copy) memcpy(copy, view.buf, (size_t)view.len);
+    *count = view.len / (Py_ssize_t)item;
+    PyBuffer_Release(&view);
+    return copy ? copy : PyErr_NoMemory();
+}
+
+static int are_within(const int *values, Py_ssize_t count, Py_ssize_t least, Py_ssize_t end) {
+    for (Py_ssize_t i = 0; i < count; i++) {
+        if (values[i] < least || values[i] >= end) return 0;
+    }
+    return 1;
+}
+
+static int refuse(const char *name) {
+    if (!PyErr_Occurred())
+        PyErr_Format(PyExc_ValueError, "its %s does not fit its other sizes", name);
+    return 0;
+}
+
+/* A size that the layout leaves out is zero. */
+static int read_size(PyObject *layout, const char *name, int *size) {
+    PyObject *item = PyDict_GetItemString(layout, name);
+    const long value = item ? PyLong_AsLong(item) : 0;
+    *size = (int)value;
+    return (value >= 0 && value <= (strstr(name, "_rows") ? 5 * MOST_SIZE : MOST_SIZE)) ||
+           refuse(name);
+}
+
+/* Where an array of `length` starts, from its (start, length) in the layout; or -1. */
+static Py_ssize_t find_array(PyObject *layout, const char *name, double length, Py_ssize_t total) {
+    PyObject *item = PyDict_GetItemString(layout, name);
+    Py_ssize_t start = 0, given = 0;
+    if (item && !PyArg_ParseTuple(item, "nn", &start, &given)) return -1;
+    return (double)given == length && start >= 0 && start <= total - given ? start
+                                                                           : refuse(name) - 1;
+}
+
+#define SIZE(name)                                                                                 \
+    if (!read_size(layout, #name, &c->name)) return 0
+#define REALS(name, length)                                                                        \
+    if ((start = find_array(layout, #name, length, self->real_count)) < 0) return 0;               \
+    c->name = self->reals + start
+#define INDICES(name, length, least, end)                                                          \
+    if ((start = find_array(layout, #name, length, self->integer_count)) < 0) return 0;            \
+    c->name = self->integers + start;                                                              \
+    if (!are_within(c->name, (Py_ssize_t)(length), least, (Py_ssize_t)(end))) return refuse(#name)
+
+static int read_sizes(pnp_controller *c, PyObject *layout) {
+    /* clang-format off */
+    SIZE(readings); SIZE(loads); SIZE(references); SIZE(received); SIZE(all_inputs);
+    SIZE(filtered); SIZE(remembered); SIZE(has_sensors);
+    SIZE(states); SIZE(inputs); SIZE(state_limits); SIZE(input_limits); SIZE(moves); SIZE(shifts);
+    SIZE(weights); SIZE(segments); SIZE(hulls); SIZE(largest_hull); SIZE(is_smooth);
+    SIZE(gauge.rows); SIZE(blind.rows); SIZE(is_restrained); SIZE(received_limits);
+    SIZE(horizon); SIZE(signals); SIZE(state_signals); SIZE(capacity);
+    SIZE(terminal_rows); SIZE(end_rows); SIZE(ends_at_target); SIZE(has_own_terminal);
+    SIZE(integrates); SIZE(recovers); SIZE(laws); SIZE(rate_limits); SIZE(can_coast);
+    /* clang-format on */
+    const int n = c->states;
+    const int fit = n > 0 && c->horizon > 0 && c->laws > 0 && c->integrates <= 1 &&
+                    (c->filtered || c->readings == n) && c->remembered <= c->filtered &&
+                    c->segments <= c->weights && c->gauge.rows <= n && c->blind.rows <= n &&
+                    c->terminal_rows <= c->end_rows && (c->moves || !c->shifts) &&
+                    (!c->ends_at_target || c->terminal_rows <= c->capacity);
+    return fit || refuse("list of sizes");
+}
+
+static int read_record(Controller *self, PyObject *layout) {
+    pnp_controller *c = &self->c;
+    if (!read_sizes(c, layout)) return 0;
+    const double n = c->states, m = c->inputs, q = c->weights, s = c->shifts, N = c->horizon;
+    const double f = c->filtered, p = c->readings, d = c->loads, r = c->references, w = c->received;
+    const double limits = c->state_limits + c->input_limits, signals = c->signals,
+                 ends = c->end_rows;
+    const double hears = w > 0, recovers = c->recovers > 0;
+    Py_ssize_t start;
+    /* clang-format off */
+    REALS(reading_centre, p); REALS(load_centre, d); REALS(load_default, d);
+    REALS(reference_centre, r); REALS(received_centre, w); REALS(input_centre, c->all_inputs);
+    INDICES(free_inputs, m, 0, c->all_inputs);
+    REALS(filter_A, f * f); REALS(filter_B, f * m); REALS(filter_E, f * d); REALS(filter_C, p * f);
+    REALS(filter_D, p * d * (f > 0)); REALS(filter_L, f * p); REALS(to_law, n * f); REALS(drift, f);
+    REALS(memory_centre, c->remembered); REALS(filter_lower, f); REALS(filter_upper, f);
+    REALS(A, n * n); REALS(B, n * m); REALS(E, n * d); REALS(state_scale, n); REALS(input_scale, m);
+    REALS(state_rows, c->state_limits * n); REALS(input_rows, c->input_limits * m);
+    REALS(bounds, limits); INDICES(tracked, r, 0, n); REALS(target_gain, (n + m) * (d + r));
+    REALS(target_moves, (n + m) * s); REALS(target_rows, limits * s);
+    INDICES(hull_starts, c->hulls + 1, c->segments, q + 1);
+    REALS(G, n * q); REALS(U, m * q); REALS(lower, c->segments);
+    REALS(law_ease, q); REALS(plan_ease, q);
+    REALS(gauge.view, c->gauge.rows * n); REALS(gauge.G, c->gauge.rows * q);
+    INDICES(upper_limit, signals, 0, limits); INDICES(lower_limit, signals, -1, limits);
+    REALS(lower_factor, signals); REALS(stage, (n + m) * (n + signals));
+    REALS(signal_shifts, signals * s); REALS(responses, N * signals * n);
+    REALS(impulses, signals * N * m); REALS(last, n * (n + N * m));
+    REALS(first_state, n * (s + n)); REALS(first_input, m * (s + n + m));
+    REALS(end_states, ends * n); REALS(end_shifts, ends * s); REALS(end_bounds, ends);
+    REALS(end_steady, ends * (n + m) * (c->moves > 0));
+    REALS(terminal_excess, n * n * (c->has_own_terminal > 0));
+    REALS(terminal_metric, n * n * (c->has_own_terminal > 0));
+    REALS(coupling, n * w); REALS(received_rows, c->received_limits * w);
+    REALS(steer, hears * m * q); REALS(cancel, hears * m * n); REALS(next_cost, hears * m * (m + n));
+    REALS(blind.view, c->blind.rows * n); REALS(blind.G, c->blind.rows * q);
+    REALS(offset_rate, c->integrates); REALS(lasting_offset, c->integrates * r * n * (q == 0));
+    REALS(sensed_offset, c->integrates * r * p * (c->has_sensors > 0));
+    REALS(gains, c->laws * m * n); REALS(input_box, 2 * m); REALS(rate_rows, c->rate_limits * m);
+    REALS(rate_box, 2 * m); REALS(last_input, m * n);
+    REALS(Q, recovers * n * n); REALS(R, recovers * m * m); REALS(to_first, recovers * n * n);
+    REALS(law_costs, recovers * c->laws * n * n); REALS(law_usage, recovers * c->laws * limits);
+    REALS(coasting_cost, n * n * (c->can_coast > 0)); INDICES(is_soft, recovers * limits, 0, 2);
+    /* clang-format on */
+    for (int h = 0; h < c->hulls; h++) {
+        const int size = c->hull_starts[h + 1] - c->hull_starts[h];
+        if (size < 1 || size > c->largest_hull) return refuse("hull_starts");
+    }
+    return 1;
+}

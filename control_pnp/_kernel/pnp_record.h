@@ -1,0 +1,210 @@
+/* One tube controller as constant data, and the workspace that a sample needs.
+ *
+ * Matrices are stored by rows. Unless a comment says "absolute", signals are deviations from the
+ * point that the plant is held at, scaled so that every limit reads row * signals <= 1. The sizes
+ * in the comments are n states, m inputs, q weights of the tube, and a horizon of N.
+ *
+ * All functions of the kernel are static, and one source file includes them all. So any number of
+ * controllers link into one program, and the compiler can specialize each to its sizes.
+ */
+#ifndef PNP_RECORD_H
+#define PNP_RECORD_H
+
+/* The same as in the Python package. */
+#define PNP_ACCEPTED 1e-9     /* residual of a constraint */
+#define PNP_VIOLATION 1e-9    /* of a limit by a state, or by a message */
+#define PNP_TIE_BREAK 1e-6    /* weight of the tube's weights in the cost */
+#define PNP_BACKOFF 1e-7      /* that plans keep clear of limits without a tube's margin */
+#define PNP_STEADY_SHARE 0.99 /* of the tightened limits, that a steady state may use */
+#define PNP_REFERENCE 1e-6    /* a target this near its reference has reached it */
+#define PNP_FAR_REFERENCE 1e4 /* a reference further from the state is approached in stages */
+#define PNP_PRIORITY 1e4      /* weight of an aim that comes before the stage cost */
+#define PNP_MOST_STEPS 3000   /* that recovery follows a simple law for */
+#define PNP_INFINITY 1e300    /* stands for no bound */
+
+typedef enum {
+    PNP_OK,         /* the guarantee holds */
+    PNP_RECOVERING, /* the state is infeasible, and the input steers it back */
+    PNP_INFEASIBLE, /* the state is infeasible, and the input is that of clipped LQR */
+    PNP_UNSOLVED,   /* no answer passed the checks; the input is as for an infeasible state */
+    PNP_BAD_SIGNAL  /* a signal is not finite, and the input is the one that the plant is held at */
+} pnp_status;
+
+/* What else there is to say of a sample. */
+typedef struct {
+    int is_reachable;   /* whether the target meets the references */
+    int is_disbelieved; /* whether a message was outside its sender's limits */
+    int is_fallback; /* whether the distributed law failed, so that the decentralized one acted */
+    int iterations;  /* of all its solves together */
+} pnp_report;
+
+/* The tube's columns in coordinates that make it round: it holds z where view * z = G * weights. */
+typedef struct {
+    int rows;
+    const double *view; /* rows by n */
+    const double *G;    /* rows by q */
+} pnp_view;
+
+typedef struct {
+    /* The user's signals, and their absolute values at the held point. */
+    int readings, loads, references, received, all_inputs;
+    const double *reading_centre, *load_centre, *load_default, *reference_centre;
+    const double *received_centre, *input_centre;
+    const int *free_inputs; /* m: the places of the inputs that are not pinned */
+
+    /* The filter that gives the law its state. It is in the plant's units, over `filtered` states:
+     * the plant's own, and then those that dead times, rates and outputs add. It has none if the
+     * readings are all there is. The last `remembered` of them are in the memory. */
+    int filtered, remembered, has_sensors;
+    const double *filter_A, *filter_B, *filter_E, *filter_C, *filter_D, *filter_L;
+    const double *to_law;        /* n by filtered */
+    const double *drift;         /* what modes that nothing sees gain each sample */
+    const double *memory_centre; /* the deviation that a zero in the memory stands for */
+    const double *filter_lower, *filter_upper;
+
+    /* The law's model, x+ = A x + B u + E d, and its limits. */
+    int states, inputs, state_limits, input_limits;
+    const double *A, *B, *E, *state_scale, *input_scale;
+    const double *state_rows, *input_rows;
+    const double *bounds; /* what the tube leaves of each of those */
+
+    /* Steady states (x, u). They can move along `shifts` directions. */
+    int moves, shifts;
+    const int *tracked;         /* the state that each reference is for */
+    const double *target_gain;  /* n + m by loads + references */
+    const double *target_moves; /* n + m by shifts, such that a move costs its square */
+    const double *target_rows;  /* the limits on those */
+
+    /* The tube {G * weights}. Its first `segments` weights each lie from `lower` to 1. The others
+     * form hulls, in each of which they are not negative and add up to at most 1. */
+    int weights, segments, hulls, largest_hull, is_smooth;
+    const int *hull_starts; /* hulls + 1 */
+    const double *G, *U, *lower;
+    const double *law_ease, *plan_ease; /* q: one over each weight's tie-break penalty */
+    pnp_view gauge;
+
+    /* The plan, over y = (shift of the steady state, first state, N corrections to LQR), whitened
+     * so that it costs y'y. Opposite limits share a `signal`, and those on states come first. */
+    int horizon, signals, state_signals, capacity;
+    const int *upper_limit, *lower_limit; /* for each signal; -1 where there is no lower one */
+    const double *lower_factor;           /* the lower limit's row is minus this times the signal */
+    const double *stage;         /* n + m by n + signals: to the next state, and to the signals */
+    const double *signal_shifts; /* signals by shifts */
+    const double *responses;     /* N by signals by n: to the first state */
+    const double *impulses;      /* signals by N m: to the corrections, from the earliest on */
+    const double *last;          /* n by n + N m: the last state */
+    const double *first_state;   /* n by shifts + n */
+    const double *first_input;   /* m by shifts + n + m */
+
+    /* The rows at its end: of the terminal set, and then the limits on a steady state that moves.
+     */
+    int terminal_rows, end_rows, ends_at_target, has_own_terminal;
+    const double *end_states, *end_shifts, *end_steady, *end_bounds;
+    const double *terminal_excess; /* n by n: the Hessian is I + last' excess last, */
+    const double *terminal_metric; /* and its inverse is I - last' metric last */
+
+    /* The distributed law. */
+    int is_restrained, received_limits;
+    const double *coupling;      /* n by received */
+    const double *received_rows; /* received_limits by received */
+    const double *steer, *cancel, *next_cost;
+    pnp_view blind; /* sees only the directions that no input moves within one step */
+
+    /* Integral action, if `integrates`. */
+    int integrates;
+    const double *offset_rate;
+    const double *lasting_offset; /* references by n, without a tube */
+    const double *sensed_offset;  /* references by readings, with sensors */
+
+    /* Inputs for an infeasible state: `laws` gains, of which the first is LQR. */
+    int recovers, laws, rate_limits, can_coast;
+    const double *gains, *input_box, *rate_rows, *rate_box, *last_input;
+    const double *Q, *R, *law_costs, *law_usage, *coasting_cost;
+    const double *to_first; /* n by n: from an error to the plan's first state */
+    const int *is_soft;     /* for each limit, whether recovery may exceed it */
+} pnp_controller;
+
+/* What one sample leaves for the next to start its solves from. It may be all zeros. */
+typedef struct {
+    double *prices;     /* n for the plan; then see `pnp_law_start` */
+    float *multipliers; /* capacity */
+    int *keys;          /* capacity + 2: their count, the kind of plan, and the active limits */
+} pnp_warm;
+
+/* What one solve of an invariance law leaves: its prices, and the lower triangle of the curvature
+ * that its free weights give. */
+static inline int pnp_law_size(const pnp_controller *c) {
+    return c->weights ? c->states * (c->states + 3) / 2 : 0;
+}
+
+/* Where in the `prices` a law's solves start. The decentralized one is 0, the distributed one 1. */
+static inline int pnp_law_start(const pnp_controller *c, int law) {
+    return c->states + law * (c->is_smooth ? 2 : 1) * pnp_law_size(c);
+}
+
+static inline int pnp_price_count(const pnp_controller *c) {
+    return pnp_law_start(c, c->received ? 2 : 1);
+}
+
+typedef struct {
+    double *load, *reference, *filtered, *innovation, *x, *error, *steady, *u, *correction;
+    double *room, *upper, *lower, *end_bounds; /* what the steady state leaves of limits */
+    double *rhs, *column, *stage, *spare;      /* of a few states each */
+    double *y, *move;                          /* a plan, and a change of it */
+    double *pull, *change, *levels, *kinks;    /* for the tube's weights */
+    double *fixed, *curvature, *gradient;      /* Newton's method */
+    double *factor, *cross, *multipliers;      /* the active limits */
+    int *keys, *flags;
+    int active, most_kinks, iterations;
+} pnp_work;
+
+/* The factors of the active limits and the kinks of a line search share their room. All kinks fit
+ * until three quarters of the `capacity` are active, and some always do. */
+static inline int pnp_factor_size(const pnp_controller *c) {
+    const int kinks = 2 * c->weights - c->segments + 2 * c->hulls, usual = 3 * c->capacity / 4;
+    const int for_limits = c->capacity * (c->capacity + 1) / 2 + 3 * 8;
+    const int for_kinks = usual * (usual + 1) / 2 + 3 * kinks;
+    return for_limits > for_kinks ? for_limits : for_kinks;
+}
+
+/* Shares out the arrays, and gives the number of reals used. The integers are `capacity` and
+ * `largest_hull`. With `reals` null it only counts. */
+static int pnp_lay_out(const pnp_controller *c, double *reals, int *integers, pnp_work *w) {
+    const int n = c->states, m = c->inputs, size = c->shifts + n + c->horizon * m;
+    int used = 0;
+#define PNP_TAKE(name, count) (w->name = reals ? reals + used : 0, used += (count))
+    PNP_TAKE(load, c->loads + c->references);
+    w->reference = reals ? w->load + c->loads : 0;
+    PNP_TAKE(filtered, c->filtered);
+    PNP_TAKE(innovation, c->readings + c->received);
+    PNP_TAKE(x, n);
+    PNP_TAKE(error, n);
+    PNP_TAKE(steady, n + m);
+    PNP_TAKE(u, m);
+    PNP_TAKE(correction, m);
+    PNP_TAKE(room, c->state_limits + c->input_limits);
+    PNP_TAKE(upper, c->signals);
+    PNP_TAKE(lower, c->signals);
+    PNP_TAKE(end_bounds, c->moves ? c->end_rows : 0);
+    PNP_TAKE(rhs, n);
+    PNP_TAKE(column, n);
+    PNP_TAKE(stage, 2 * (n + m) + 2 * c->signals);
+    PNP_TAKE(spare, 4 * n + m);
+    PNP_TAKE(y, size);
+    PNP_TAKE(move, size + 1 > c->capacity ? size + 1 : c->capacity);
+    PNP_TAKE(pull, c->weights);
+    PNP_TAKE(change, c->weights);
+    PNP_TAKE(levels, c->hulls);
+    PNP_TAKE(fixed, n * n);
+    PNP_TAKE(curvature, n * n);
+    PNP_TAKE(gradient, n + c->capacity);
+    PNP_TAKE(factor, pnp_factor_size(c));
+    PNP_TAKE(cross, c->capacity * n);
+    PNP_TAKE(multipliers, c->capacity);
+#undef PNP_TAKE
+    w->keys = integers;
+    w->flags = integers ? integers + c->capacity : 0;
+    return used;
+}
+
+#endif

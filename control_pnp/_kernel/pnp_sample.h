@@ -1,0 +1,165 @@
+/* One sample of a tube controller, from its readings to its input and its next memory.
+ *
+ * The memory holds the filter's `remembered` states, and then for integral action an offset for
+ * each reference. Without a tube, each reference has two more numbers: the offset that the
+ * predicted state stands for, and whether a state has been predicted yet.
+ */
+#ifndef PNP_SAMPLE_H
+#define PNP_SAMPLE_H
+
+#include "pnp_recovery.h"
+
+/* The signals of one sample, in absolute units. All but the readings may be null. */
+typedef struct {
+    const double *readings, *loads, *references, *received;
+} pnp_signals;
+
+/* Sets `innovation` to what `state` does not explain of the readings. */
+static void pnp_innovate(const pnp_controller *c, pnp_work *w, const double *readings,
+                         const double *state) {
+    for (int i = 0; i < c->readings; i++) w->innovation[i] = readings[i] - c->reading_centre[i];
+    if (!c->filtered) return;
+    pnp_add_product(w->innovation, -1.0, c->filter_C, state, c->readings, c->filtered);
+    pnp_add_product(w->innovation, -1.0, c->filter_D, w->load, c->readings, c->loads);
+}
+
+/* Replaces values that are not finite by zero, and says whether all were. */
+static int pnp_keep_finite(double *values, int size) {
+    int is_finite = 1;
+    for (int i = 0; i < size; i++) {
+        if (!(fabs(values[i]) < PNP_INFINITY)) values[i] = 0.0, is_finite = 0;
+    }
+    return is_finite;
+}
+
+/* state = predicted + L (y - C predicted - D d). Sets the law's `x`, `load` and `reference`, and
+ * says whether the signals are finite. */
+static int pnp_observe(const pnp_controller *c, pnp_work *w, const pnp_signals *signals,
+                       const double *memory) {
+    const int n = c->states, forgotten = c->filtered - c->remembered;
+    const int has_limits = c->state_limits + c->input_limits > 0;
+    for (int i = 0; i < c->loads; i++) {
+        w->load[i] = (signals->loads ? signals->loads : c->load_default)[i] - c->load_centre[i];
+    }
+    for (int i = 0; i < c->references; i++) {
+        const double wanted =
+            signals->references ? signals->references[i] - c->reference_centre[i] : 0.0;
+        const double offset = c->integrates ? memory[c->remembered + i] : 0.0;
+        w->reference[i] = (wanted - offset) / c->state_scale[c->tracked[i]];
+    }
+    int is_finite = pnp_keep_finite(w->load, c->loads + c->references);
+    for (int i = 0; i < c->filtered; i++) {
+        const double predicted =
+            i < forgotten ? 0.0 : memory[i - forgotten] + c->memory_centre[i - forgotten];
+        w->filtered[i] = pnp_clip(predicted, c->filter_lower[i], c->filter_upper[i]);
+    }
+    pnp_innovate(c, w, signals->readings, w->filtered);
+    is_finite &= pnp_keep_finite(w->innovation, c->readings);
+    if (c->filtered) {
+        pnp_add_product(w->filtered, 1.0, c->filter_L, w->innovation, c->filtered, c->readings);
+        pnp_product(w->x, c->to_law, w->filtered, n, c->filtered);
+    } else {
+        for (int i = 0; i < n; i++) w->x[i] = w->innovation[i] / c->state_scale[i];
+    }
+    /* Beside a huge error, a limit would be lost in round-off. */
+    for (int i = 0; has_limits && i < c->references; i++) {
+        const double present = w->x[c->tracked[i]];
+        w->reference[i] =
+            pnp_clip(w->reference[i], present - PNP_FAR_REFERENCE, present + PNP_FAR_REFERENCE);
+    }
+    return pnp_keep_finite(w->x, n) && is_finite;
+}
+
+static int pnp_is_allowed(const pnp_controller *c, const double *u) {
+    return pnp_largest(u, c->inputs) < PNP_INFINITY &&
+           pnp_usage(c->input_rows, u, c->input_limits, c->inputs) <= 1.0;
+}
+
+/* Sets `u` to the whole input, and `error` to x less the nominal state. */
+static pnp_status pnp_decide(const pnp_controller *c, pnp_work *w, const pnp_warm *warm,
+                             const double *received, pnp_report *report) {
+    const int n = c->states;
+    pnp_outcome outcome = pnp_target(c, w, report);
+    if (outcome == PNP_SOLVED) outcome = pnp_optimum(c, w, warm);
+    if (outcome == PNP_SOLVED) {
+        if (received && c->received)
+            pnp_anticipate(c, w, received, warm->prices + pnp_law_start(c, 1), report);
+        pnp_add(w->u, 1.0, w->correction, c->inputs);
+        if (pnp_is_allowed(c, w->u)) return PNP_OK;
+    }
+    for (int i = 0; i < n; i++) w->error[i] = w->x[i] - w->steady[i];
+    if (c->recovers) pnp_recover(c, w);
+    else pnp_simple_law(c, w, 0, w->error, w->u);
+    pnp_zero(w->error, n);
+    if (outcome != PNP_NO_SOLUTION) return PNP_UNSOLVED;
+    return c->recovers ? PNP_RECOVERING : PNP_INFEASIBLE;
+}
+
+/* Low-pass filters the tracked part of the error. Without a tube that is zero, and what is filtered
+ * is the offset that the last prediction's error would leave if it stayed. */
+static void pnp_integrate(const pnp_controller *c, pnp_work *w, const double *readings,
+                          double *offsets) {
+    const int n = c->states, count = c->references;
+    double *predicted = offsets + count, *next = w->stage;
+    if (!c->weights) {
+        pnp_product(next, c->A, w->x, n, n);
+        pnp_add_product(next, 1.0, c->B, w->u, n, c->inputs);
+        pnp_add_product(next, 1.0, c->E, w->load, n, c->loads);
+    }
+    if (c->has_sensors) pnp_innovate(c, w, readings, w->filtered);
+    for (int i = 0; i < count; i++) {
+        double seen = w->error[c->tracked[i]] * c->state_scale[c->tracked[i]];
+        if (!c->weights) {
+            const double *row = c->lasting_offset + i * n;
+            seen = predicted[count + i] * (pnp_dot(row, w->x, n) - predicted[i]);
+            predicted[i] = pnp_dot(row, next, n), predicted[count + i] = 1.0;
+        }
+        /* It acts on the offset that is measured, not on the one that is estimated. */
+        if (c->has_sensors)
+            seen += pnp_dot(c->sensed_offset + i * c->readings, w->innovation, c->readings);
+        offsets[i] += c->offset_rate[0] * (seen - offsets[i]);
+    }
+}
+
+static inline int pnp_memory_size(const pnp_controller *c) {
+    return c->remembered + c->integrates * c->references * (c->weights ? 1 : 3);
+}
+
+/* Always writes an input within its limits, and takes the memory on as if that input is applied.
+ * The estimate is left in `filtered`. */
+static pnp_status pnp_sample(const pnp_controller *c, pnp_work *w, const pnp_warm *warm,
+                             const pnp_signals *signals, double *memory, double *u,
+                             pnp_report *report) {
+    const int m = c->inputs, size = c->filtered, forgotten = size - c->remembered;
+    pnp_status status = PNP_BAD_SIGNAL;
+    *report = (pnp_report){0, 0, 0, 0};
+    w->iterations = 0;
+    if (pnp_observe(c, w, signals, memory))
+        status = pnp_decide(c, w, warm, signals->received, report);
+    if (status != PNP_OK) {
+        if (status == PNP_BAD_SIGNAL || !pnp_keep_finite(w->u, m)) {
+            pnp_zero(w->u, m);
+            pnp_cut(c, w->u, w->x);
+            status = status == PNP_BAD_SIGNAL ? status : PNP_UNSOLVED;
+        }
+        /* A last input that was outside its limits cannot keep this one there. */
+        if (!pnp_is_allowed(c, w->u))
+            pnp_cut_to(w->u, c->input_box, c->input_rows, c->input_limits, m);
+        warm->keys[1] = 0;
+    }
+    if (c->integrates && status != PNP_BAD_SIGNAL)
+        pnp_integrate(c, w, signals->readings, memory + c->remembered);
+    pnp_copy(u, c->input_centre, c->all_inputs);
+    for (int i = 0; i < m; i++) u[c->free_inputs[i]] += w->u[i] * c->input_scale[i];
+    for (int i = forgotten; i < size; i++) {
+        memory[i - forgotten] = pnp_dot(c->filter_A + i * size, w->filtered, size) +
+                                pnp_dot(c->filter_B + i * m, w->u, m) +
+                                pnp_dot(c->filter_E + i * c->loads, w->load, c->loads) +
+                                c->drift[i] - c->memory_centre[i - forgotten];
+    }
+    pnp_keep_finite(memory, pnp_memory_size(c));
+    report->iterations = w->iterations;
+    return status;
+}
+
+#endif

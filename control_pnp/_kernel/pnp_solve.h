@@ -1,0 +1,184 @@
+/* Newton's method on the dual of a `pnp_problem`, with an exact line search.
+ *
+ * The dual has a price for each equation and a multiplier for each active limit, and is piecewise
+ * quadratic. Each iteration activates the limit that is exceeded most, and drops one whose
+ * multiplier reaches zero. Every iterate is stationary and has its weights in their set. It is
+ * accepted only when the residuals of all equations and limits are within tolerance too.
+ */
+#ifndef PNP_SOLVE_H
+#define PNP_SOLVE_H
+
+#include "pnp_active.h"
+#include "pnp_weights.h"
+
+#define PNP_EXACT 1e-13   /* a residual that another iteration would not improve */
+#define PNP_REFINEMENTS 2 /* that an acceptable iterate gets, so that its start hardly shows */
+#define PNP_DIVERGED 1e10 /* a multiplier of a problem without a solution */
+#define PNP_REMOTE 1e4    /* a solution this many times the size of the iterate counts as none */
+
+/* The most iterations that one solve may take. */
+static inline int pnp_most_iterations(const pnp_controller *c) {
+    return 100 + 30 * c->states + 12 * c->capacity;
+}
+
+/* v = inv(H) (T' prices - N' multipliers) */
+static void pnp_primal(const pnp_controller *c, const pnp_problem *p, pnp_work *w,
+                       const double *prices, const double *multipliers, double *v) {
+    pnp_transposed_product(v, p->T, prices, p->equations, p->lead);
+    pnp_zero(v + p->lead, p->size - p->lead);
+    if (w->active) pnp_add_rows(c, p, w, w->keys, w->active, -1.0, multipliers, v);
+    pnp_apply_metric(c, p, w, v);
+}
+
+/* Works y and the pull out from the dual. Between calls they follow it step by step, which makes
+ * each iteration refine the last one's round-off. */
+static void pnp_refresh(const pnp_controller *c, const pnp_problem *p, pnp_work *w,
+                        const double *prices) {
+    pnp_primal(c, p, w, prices, w->multipliers, w->move);
+    pnp_copy(w->y + p->start, w->move + p->start, p->size - p->start);
+    if (p->G) pnp_set_pull(c, p, w, prices);
+}
+
+/* T inv(H) T', which is the curvature of the prices while no limit is active. */
+static void pnp_fixed_curvature(const pnp_controller *c, const pnp_problem *p, pnp_work *w) {
+    for (int i = 0; i < p->equations; i++) {
+        pnp_copy(w->move, p->T + i * p->lead, p->lead);
+        if (p->has_metric) pnp_zero(w->move + p->lead, p->size - p->lead);
+        pnp_apply_metric(c, p, w, w->move);
+        pnp_product(w->fixed + i * p->equations, p->T, w->move, p->equations, p->lead);
+    }
+}
+
+/* The dual's gradient is the residuals of the equations, and then those of the active limits. This
+ * works out the latter, from number `first` on. */
+static void pnp_limit_residuals(const pnp_controller *c, const pnp_problem *p, pnp_work *w,
+                                int first) {
+    double *residuals = w->gradient + p->equations;
+    pnp_rows_times(c, p, w, w->keys + first, w->active - first, w->y, residuals + first);
+    for (int a = first; a < w->active; a++) {
+        residuals[a] -= pnp_bound(c, p, w, w->keys[a]);
+        residuals[a] -= pnp_softness(c, p, w->keys[a]) * w->multipliers[a];
+    }
+}
+
+/* Works out the gradient, and gives its largest entry. */
+static double pnp_residuals(const pnp_controller *c, const pnp_problem *p, pnp_work *w) {
+    pnp_copy(w->gradient, p->rhs, p->equations);
+    pnp_add_product(w->gradient, -1.0, p->T, w->y, p->equations, p->lead);
+    if (p->G) pnp_weigh(c, p, w);
+    if (w->active) pnp_limit_residuals(c, p, w, 0);
+    return pnp_largest(w->gradient, p->equations + w->active);
+}
+
+/* Activates the limit that is exceeded most, if by more than `least`. Gives its excess, or zero. */
+static double pnp_add_limit(const pnp_controller *c, const pnp_problem *p, pnp_work *w,
+                            double least, double accepted) {
+    double excess = least;
+    const int key = pnp_worst_limit(c, p, w, &excess);
+    if (key < 0) return 0.0;
+    if (w->active == c->capacity) return excess;
+    if (pnp_activate(c, p, w, key) && excess <= accepted) { /* that is round-off in the others */
+        w->active--;
+        return 0.0;
+    }
+    pnp_limit_residuals(c, p, w, w->active - 1);
+    return excess;
+}
+
+/* The curvature of the prices. Most samples have the same free weights as the last, so the first
+ * step takes their part as it was left. */
+static void pnp_curvature(const pnp_controller *c, const pnp_problem *p, pnp_work *w,
+                          int is_first) {
+    const int n = p->equations, is_known = is_first && p->is_kept;
+    pnp_zero(w->curvature, n * n);
+    if (p->G && !is_known) pnp_add_free_segments(c, p, w), pnp_add_free_points(c, p, w);
+    for (int i = 0, packed = 0; i < n; i++) {
+        for (int j = i * n; j <= i * n + i; j++, packed++) {
+            if (is_known) w->curvature[j] = p->kept[packed];
+            else if (p->kept) p->kept[packed] = w->curvature[j];
+            w->curvature[j] += w->fixed[j];
+        }
+    }
+}
+
+/* One step, as far as the dual rises and the multipliers stay positive. Says whether it moved.
+ * It is at most `*reach` times Newton's step, which grows for as long as that is what ends it. */
+static int pnp_advance(const pnp_controller *c, const pnp_problem *p, pnp_work *w, double *prices,
+                       double *reach) {
+    const int n = p->equations;
+    const double *step = w->gradient, *growth = step + n;
+    double longest = *reach, length = 0.0;
+    int blocking = -1, kinks = 0;
+    const double slope = pnp_newton_step(p, w);
+    pnp_primal(c, p, w, step, growth, w->move);
+    double curvature = pnp_long_dot(w->move, w->move, p->size);
+    if (p->has_metric) { /* which makes that move' H move */
+        pnp_last_state(c, p, w->move, w->spare);
+        curvature += pnp_form(c->terminal_excess, w->spare, c->states);
+    }
+    for (int a = 0; a < w->active; a++) {
+        curvature += pnp_softness(c, p, w->keys[a]) * growth[a] * growth[a];
+        if (w->multipliers[a] + longest * growth[a] < 0.0 && !pnp_is_equation(c, p, w->keys[a])) {
+            longest = -w->multipliers[a] / growth[a], blocking = a;
+        }
+    }
+    const double blocked = longest;
+    if (p->G) {
+        pnp_transposed_product(w->change, p->G, step, n, c->weights);
+        w->kinks = pnp_factor_row(w, w->active); /* which no limit is using */
+        w->most_kinks = (int)(w->factor + pnp_factor_size(c) - w->kinks) / 3;
+        kinks = pnp_list_kinks(c, p, w, &longest, &curvature);
+    }
+    if (slope > 0.0) length = pnp_line_search(slope, curvature, longest, w->kinks, kinks);
+    pnp_add(prices, length, step, n);
+    pnp_add(w->multipliers, length, growth, w->active);
+    pnp_add(w->y, length, w->move, p->size);
+    if (p->G) pnp_move_pull(c, w, length);
+    if (blocking >= 0 && length >= blocked) pnp_deactivate(p, w, blocking);
+    *reach = length == *reach ? pnp_min(4.0 * length, PNP_DIVERGED) : 1.0;
+    return blocked > 0.0;
+}
+
+/* Solves from these `prices` and the limits that are active in `w`. The plan is left in `y`, whose
+ * constant entries must be set, and the weights are left in `change`. */
+static pnp_outcome pnp_solve(const pnp_controller *c, const pnp_problem *p, pnp_work *w,
+                             double *prices) {
+    const int n = p->equations, has_limits = p->has_path || p->end_rows;
+    double peak = 0.0, reach = 1.0, excess = 0.0;
+    int may_add = 1, refinements = 0;
+    pnp_fixed_curvature(c, p, w);
+    if (p->G && pnp_largest(prices, n) == 0.0) { /* it starts as if there were no weights */
+        pnp_copy(w->curvature, w->fixed, n * n), pnp_copy(prices, p->rhs, n);
+        pnp_solve_in_place(w->curvature, prices, w->spare, n);
+    }
+    pnp_refresh(c, p, w, prices);
+    for (int iteration = 0; iteration < pnp_most_iterations(c); iteration++) {
+        const double size = pnp_largest(prices, n) + pnp_largest(w->multipliers, w->active);
+        if (!(size < PNP_DIVERGED * p->scale)) return size > 0.0 ? PNP_NO_SOLUTION : PNP_GAVE_UP;
+        if (peak > 1e3 * size && peak > 1.0) pnp_refresh(c, p, w, prices), peak = size;
+        peak = pnp_max(peak, size);
+        const double scale = pnp_largest(p->rhs, n) + pnp_largest(w->y, p->size);
+        const double accepted = PNP_ACCEPTED + PNP_EXACT * scale;
+        double residual = pnp_residuals(c, p, w);
+        /* After a look that found no limit exceeded, the next waits until all else is solved. */
+        if (has_limits && may_add && (excess > 0.0 || residual <= accepted)) {
+            excess = pnp_add_limit(c, p, w, 100.0 * PNP_EXACT * scale, accepted);
+            residual = pnp_max(excess, residual);
+        } else if (has_limits) {
+            residual = PNP_INFINITY;
+        }
+        if (residual <= PNP_EXACT * scale) return PNP_SOLVED;
+        if (residual <= accepted && ++refinements > PNP_REFINEMENTS) return PNP_SOLVED;
+        /* By Farkas' lemma, the product of this y with that of any solution is at least `gap`. */
+        const double gap =
+            pnp_dot(prices, w->gradient, n) + pnp_dot(w->multipliers, w->gradient + n, w->active);
+        if (gap > PNP_REMOTE * (1.0 + scale) * (1.0 + scale)) return PNP_NO_SOLUTION;
+        pnp_curvature(c, p, w, iteration == 0);
+        /* A limit that came and went at once waits a turn. */
+        may_add = pnp_advance(c, p, w, prices, &reach);
+        w->iterations++;
+    }
+    return PNP_GAVE_UP;
+}
+
+#endif

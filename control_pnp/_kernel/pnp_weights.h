@@ -1,0 +1,258 @@
+/* The tube's weights as a function of their pull, and how they change along a line.
+ *
+ * In a segment, the weight is ease * pull, clipped. In a hull, it is ease * (pull - threshold)
+ * where that is positive, with the least threshold from zero up that keeps their sum within one.
+ * The ease is about 1e8, so a hull's pulls are kept as differences from the greatest, which is its
+ * `level`.
+ */
+#ifndef PNP_WEIGHTS_H
+#define PNP_WEIGHTS_H
+
+#include "pnp_linear.h"
+#include "pnp_problem.h"
+
+/* The greatest value of pull * weights over the set of weights. */
+static double pnp_support(const pnp_controller *c, const double *pull) {
+    double sums[2] = {0.0, 0.0};
+    int i = 0;
+    for (; i + 1 < c->segments; i += 2) {
+        for (int j = 0; j < 2; j++) sums[j] += pnp_max(pull[i + j], c->lower[i + j] * pull[i + j]);
+    }
+    if (i < c->segments) sums[0] += pnp_max(pull[i], c->lower[i] * pull[i]);
+    for (int h = 0; h < c->hulls; h++) {
+        double most = 0.0;
+        for (i = c->hull_starts[h]; i < c->hull_starts[h + 1]; i++) most = pnp_max(pull[i], most);
+        sums[0] += most;
+    }
+    return sums[0] + sums[1];
+}
+
+/* Moves the greatest pull of each hull into its level. */
+static void pnp_centre_hulls(const pnp_controller *c, pnp_work *w) {
+    for (int h = 0; h < c->hulls; h++) {
+        const int first = c->hull_starts[h], end = c->hull_starts[h + 1];
+        double most = w->pull[first];
+        for (int i = first; i < end; i++) most = pnp_max(w->pull[i], most);
+        for (int i = first; i < end; i++) w->pull[i] -= most;
+        w->levels[h] += most;
+    }
+}
+
+static void pnp_set_pull(const pnp_controller *c, const pnp_problem *p, pnp_work *w,
+                         const double *prices) {
+    pnp_transposed_product(w->pull, p->G, prices, p->equations, c->weights);
+    pnp_zero(w->levels, c->hulls);
+    pnp_centre_hulls(c, w);
+}
+
+static void pnp_move_pull(const pnp_controller *c, pnp_work *w, double length) {
+    pnp_add(w->pull, length, w->change, c->weights);
+    pnp_centre_hulls(c, w);
+}
+
+/* A hull's threshold, less its level. Points that would get no weight are left out in turn. */
+static double pnp_threshold(const pnp_controller *c, const pnp_problem *p, const pnp_work *w,
+                            int hull) {
+    const int first = c->hull_starts[hull], end = c->hull_starts[hull + 1];
+    double threshold = -w->levels[hull];
+    for (int i = first; i < end; i++) { /* no weight is above one */
+        if (w->pull[i] == 0.0) threshold = pnp_max(threshold, -1.0 / (p->ease[i] * p->ease_factor));
+    }
+    for (int round = first; round < end; round++) {
+        double ease = 0.0, total = 0.0;
+        for (int i = first; i < end; i++) {
+            if (w->pull[i] > threshold) {
+                ease += p->ease[i];
+                total += p->ease[i] * w->pull[i];
+            }
+        }
+        if (ease == 0.0 || !((total - 1.0 / p->ease_factor) / ease > threshold)) break;
+        threshold = (total - 1.0 / p->ease_factor) / ease;
+    }
+    return threshold;
+}
+
+/* Writes the weights into `change`, and takes G weights off the `gradient`. */
+static void pnp_weigh(const pnp_controller *c, const pnp_problem *p, pnp_work *w) {
+    double *restrict weights = w->change;
+    const double *restrict pull = w->pull, *restrict ease = p->ease, *restrict lower = c->lower;
+    const double factor = p->ease_factor;
+    for (int i = 0; i < c->segments; i++) {
+        weights[i] = pnp_clip(factor * ease[i] * pull[i], lower[i], 1.0);
+    }
+    for (int h = 0; h < c->hulls; h++) {
+        const double threshold = pnp_threshold(c, p, w, h);
+        for (int i = c->hull_starts[h]; i < c->hull_starts[h + 1]; i++) {
+            weights[i] = factor * ease[i] * pnp_max(pull[i] - threshold, 0.0);
+        }
+    }
+    for (int i = 0; i < p->equations; i++) {
+        w->gradient[i] -= pnp_long_dot(p->G + i * c->weights, weights, c->weights);
+    }
+}
+
+/* Adds to the dual's curvature what the segments give whose weights in `change` are off their
+ * bounds. One that rests on a bound of zero with no pull at all counts as free. */
+static void pnp_add_free_segments(const pnp_controller *c, const pnp_problem *p, pnp_work *w) {
+    const int n = p->equations, q = c->weights;
+    const double *restrict weights = w->change;
+    double *restrict columns = w->spare, ease[4];
+    int count = 0;
+    for (int i = 0; i < c->segments; i++) {
+        if ((1.0 - weights[i]) * (weights[i] - c->lower[i]) > 0.0 || w->pull[i] == 0.0) {
+            for (int j = 0; j < n; j++) columns[count * n + j] = p->G[j * q + i];
+            ease[count++] = p->ease_factor * p->ease[i];
+            if (count == 4) pnp_add_four_squares(w->curvature, ease, columns, n), count = 0;
+        }
+    }
+    for (int i = 0; i < count; i++) pnp_add_square(w->curvature, ease[i], columns + i * n, n);
+}
+
+/* The same for the hulls. */
+static void pnp_add_free_points(const pnp_controller *c, const pnp_problem *p, pnp_work *w) {
+    const int n = p->equations, q = c->weights;
+    const double *weights = w->change;
+    double *column = w->spare, *mean = w->spare + n;
+    for (int h = 0; h < c->hulls; h++) {
+        const int first = c->hull_starts[h], end = c->hull_starts[h + 1];
+        const int is_full = pnp_threshold(c, p, w, h) > -w->levels[h];
+        double ease = 0.0;
+        int count = 0;
+        for (int i = first; i < end; i++) {
+            if (weights[i] > 0.0) count++, ease += p->ease[i];
+        }
+        if (count <= is_full) continue;
+        pnp_zero(mean, n); /* where the sum is at one, weight only moves between the points */
+        for (int i = first; is_full && i < end; i++) {
+            for (int j = 0; weights[i] > 0.0 && j < n; j++) {
+                mean[j] += p->G[j * q + i] * p->ease[i] / ease;
+            }
+        }
+        for (int i = first; i < end; i++) {
+            if (!(weights[i] > 0.0)) continue;
+            for (int j = 0; j < n; j++) column[j] = p->G[j * q + i] - mean[j];
+            pnp_add_square(w->curvature, p->ease_factor * p->ease[i], column, n);
+        }
+    }
+}
+
+/* A kink is three numbers: from where to where along a step some weights are off their bounds, and
+ * the curvature that they add meanwhile. One that does not fit is merged with the last, which can
+ * only shorten the step. Gives the new count. */
+static inline int pnp_add_kink(pnp_work *w, int count, double start, double end, double added) {
+    const int fits = count < w->most_kinks;
+    double *kink = w->kinks + 3 * (fits ? count : count - 1);
+    kink[0] = fits ? start : pnp_min(start, kink[0]);
+    kink[1] = fits ? end : pnp_max(end, kink[1]);
+    kink[2] = fits ? added : added + kink[2];
+    return count + fits;
+}
+
+/* Follows one hull from each event to the next: a point gains or loses its weight, or the sum
+ * reaches one or leaves it. It shortens the step if the events or the kinks are too many. */
+static int pnp_hull_kinks(const pnp_controller *c, const pnp_problem *p, pnp_work *w, int hull,
+                          int count, double *longest) {
+    const int first = c->hull_starts[hull], size = c->hull_starts[hull + 1] - first;
+    const double *pull = w->pull + first, *change = w->change + first, *ease = p->ease + first;
+    const double origin = -w->levels[hull], one = 1.0 / p->ease_factor;
+    double at = 0.0, threshold = pnp_threshold(c, p, w, hull);
+    int is_full = threshold > origin;
+    for (int i = 0; i < size; i++) w->flags[i] = pull[i] > threshold;
+    for (int events = 0;; events++) {
+        double total = 0.0, sum = 0.0, growth = 0.0, curvature = 0.0, next = *longest - at;
+        int event = -1, members = 0;
+        for (int i = 0; i < size; i++) {
+            if (!w->flags[i]) continue;
+            members++;
+            total += ease[i];
+            sum += ease[i] * (pull[i] + at * change[i]);
+            growth += ease[i] * change[i];
+        }
+        is_full = is_full && members > 0;
+        const double rate = is_full ? growth / total : 0.0;
+        threshold = is_full ? (sum - one) / total : origin;
+        for (int i = 0; i < size; i++) {
+            const double speed = change[i] - rate;
+            if (w->flags[i] && is_full && members == 1) continue;
+            if (w->flags[i]) curvature += ease[i] * speed * speed;
+            if (w->flags[i] ? speed < 0.0 : speed > 0.0) {
+                const double distance = (threshold - pull[i] - at * change[i]) / speed;
+                if (distance < next) next = distance, event = i;
+            }
+        }
+        if (is_full ? rate < 0.0 : growth > 0.0) {
+            const double distance =
+                is_full ? (origin - threshold) / rate : (one - sum + total * origin) / growth;
+            if (distance < next) next = distance, event = size;
+        }
+        next = pnp_max(next, 0.0);
+        if (curvature > 0.0 && next > 0.0) {
+            if (count == w->most_kinks && at > 0.0) break;
+            count = pnp_add_kink(w, count, at, at + next, p->ease_factor * curvature);
+        }
+        if (event < 0) return count;
+        at += next;
+        if (events > 4 * size + 4) break;
+        if (event == size) is_full = !is_full;
+        else w->flags[event] = !w->flags[event];
+    }
+    if (at > 0.0) *longest = at;
+    return count;
+}
+
+/* Lists the kinks before `longest`, for a step that changes the pull by `change`. Weights that are
+ * free all the way add to `curvature` instead. */
+static int pnp_list_kinks(const pnp_controller *c, const pnp_problem *p, pnp_work *w,
+                          double *longest, double *curvature) {
+    const double *restrict pull = w->pull, *restrict change = w->change;
+    const double length = *longest, factor = p->ease_factor;
+    double steady = 0.0;
+    int count = 0;
+    for (int i = 0; i < c->segments; i++) {
+        const double ease = factor * p->ease[i], from = ease * pull[i], speed = ease * change[i];
+        const double to = from + length * speed, lower = c->lower[i];
+        const double least = pnp_min(from, to), most = pnp_max(to, from);
+        if (least >= 1.0 || most <= lower) continue;
+        if (least >= lower && most <= 1.0) {
+            steady += speed * change[i];
+        } else {
+            const double slowness = 1.0 / speed;
+            const double below = (lower - from) * slowness, above = (1.0 - from) * slowness;
+            count = pnp_add_kink(w, count, pnp_min(below, above), pnp_max(below, above),
+                                 speed * change[i]);
+        }
+    }
+    *curvature += steady;
+    for (int h = 0; h < c->hulls; h++) count = pnp_hull_kinks(c, p, w, h, count, longest);
+    return count;
+}
+
+/* Where the dual's slope along a step reaches zero, or `high` if it stays positive. It falls by
+ * `curvature` and by the kinks. The bracket shrinks until no kink begins or ends inside it. */
+static double pnp_line_search(double slope, double curvature, double high, double *kinks,
+                              int count) {
+    double low = 0.0, trial = high;
+    while (count > 0) {
+        double value = slope - curvature * (trial - low);
+        for (const double *kink = kinks; kink < kinks + 3 * count; kink += 3) {
+            value -= kink[2] * pnp_max(pnp_min(trial, kink[1]) - pnp_max(low, kink[0]), 0.0);
+        }
+        if (value >= 0.0 && trial == high) return high;
+        if (value >= 0.0) low = trial, slope = value;
+        else high = trial;
+        int kept = 0;
+        for (int i = 0; i < count; i++) {
+            const double start = kinks[3 * i], end = kinks[3 * i + 1], added = kinks[3 * i + 2];
+            const int covers = (start <= low) & (end >= high);
+            curvature += covers ? added : 0.0;
+            kinks[3 * kept] = start, kinks[3 * kept + 1] = end, kinks[3 * kept + 2] = added;
+            kept += !covers & (start < high) & (end > low);
+        }
+        count = kept;
+        const double *middle = kinks + 3 * (count / 2);
+        trial = middle[0] > low ? middle[0] : middle[1];
+    }
+    return curvature > 0.0 ? pnp_min(high, low + slope / curvature) : high;
+}
+
+#endif

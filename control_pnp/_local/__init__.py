@@ -1,1 +1,0 @@
-"""One subsystem's controller, designed from and run on local data alone."""

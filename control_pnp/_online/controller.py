@@ -1,0 +1,121 @@
+"""The whole sample of one tube controller, written plainly. The kernel computes the same fast."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base import tolerances as tol
+from .._base.arrays import Array
+from .._design.integrator import lasting_offset
+from .._tube.pieces import Source
+from .law import Decision, LocalLaw, Request
+
+
+class Reading(NamedTuple):
+    """What a controller is given at one sample, in absolute units."""
+
+    y: Array
+    d: Array
+    r: Array
+    received: Array | None  # from its `senders`, in their order; None if a message is lost
+    # The filter's; then for integral action an offset for each reference; and without a tube, for
+    # each the offset that the predicted state stands for, and whether a state has been predicted.
+    memory: Array
+
+
+class Step(NamedTuple):
+    input: Array  # with the pinned ones
+    memory: Array
+    estimate: Array  # of the plant's own states, as a deviation
+    decision: Decision
+
+
+class LocalController(NamedTuple):
+    """A local law, and how it sits in its network."""
+
+    law: LocalLaw
+    is_distributed: bool = False
+    senders: tuple[str, ...] = ()  # whose messages it uses; a design may cover unplugged ones too
+    is_restrained: bool = False  # whether its inputs act on other subsystems
+
+    @property
+    def name(self) -> str:
+        return self.law.data.name
+
+    @property
+    def heard(self) -> list[tuple[Source, Array]]:
+        """The terms of the coupling that messages tell, each with its signals' held values."""
+        pairs = zip(self.law.data.sources, self.law.data.source_operating, strict=True)
+        return [pair for pair in pairs if pair[0].known and pair[0].owner in self.senders]
+
+    @property
+    def is_heard(self) -> np.ndarray:
+        """For each signal that the law could be told, whether its sender is plugged in."""
+        known = [source for source in self.law.data.sources if source.known]
+        return np.array([own.owner in self.senders for own in known for _ in own.labels], bool)
+
+    def step(self, reading: Reading) -> Step:
+        """Raises InfeasibleError, unless the controller is to recover instead."""
+        law, given = self.law, self.law.given
+        y, d = reading.y - given.readings[1], reading.d - given.measured_operating
+        state = law.filter.corrected(reading.memory, y, d)
+        count, rate = len(law.filter.memory_centre), law.design.offset_rate
+        offsets = reading.memory[count : count + len(reading.r)] if rate else 0.0
+        request = self.request(state, reading.d, reading.r - offsets, reading.received)
+        decision = law.decided(request)
+        memory = law.filter.next_memory(state, decision.input - given.inputs.operating, d)
+        if rate:
+            unexplained = law.filter.sensed_offset @ law.filter.innovation(state, y, d)
+            integral = self._integrated(reading.memory[count:], request, decision, unexplained)
+            memory = np.append(memory, integral)
+        return Step(self.applied(decision.input), memory, state[: given.own], decision)
+
+    def request(self, state: Array, d: Array, r: Array, received: Array | None = None) -> Request:
+        """What the law is told, for this state of the filter."""
+        law, told = self.law, None
+        if received is not None and self.senders and law.data.inputs.labels:
+            told = law.coupling.centre.copy()  # one that is unplugged acts as if at rest
+            told[self.is_heard] = received
+        x = law.data.states.operating + law.filter.to_law @ state
+        return Request(x, d, r, told, self.is_restrained)
+
+    def request_at(self, x: Array, d: Array, r: Array, memory: Array) -> Request:
+        """The same, if the plant's own states are known to be `x`."""
+        state, given = self.law.filter.predicted(memory), self.law.given
+        state[: given.own] = x - given.states.operating[: given.own]
+        return self.request(state, d, r)
+
+    def applied(self, free: Array) -> Array:
+        """All inputs, from those that are not pinned; time may run down the rows."""
+        data = self.law.given
+        u = np.tile(data.external.input_values, (*free.shape[:-1], 1))
+        u[..., list(map(data.external.input_labels.index, data.inputs.labels))] = free
+        return u
+
+    def impossible_senders(self, received: Array) -> list[str]:
+        """Whose messages are outside their limits, in the signals that this subsystem feels."""
+        found, start = [], 0
+        for source, centre in self.heard:
+            usage = source.limits.A @ (received[start : start + len(centre)] - centre)
+            found += [source.owner] * bool((usage > (1 + tol.VIOLATION) * source.limits.b).any())
+            start += len(centre)
+        return found
+
+    def _integrated(
+        self, memory: Array, request: Request, decision: Decision, unexplained: Array
+    ) -> Array:
+        """The next memory of integral action. `_design.integrator` has the method."""
+        design, data = self.law.design, self.law.data
+        tracked, scale = list(data.settings.track), design.model.state_scale
+        offsets, *rest = memory.reshape(-1, len(tracked))
+        seen = (request.x - decision.states[0])[tracked]
+        if design.tube.is_point:
+            (predicted, started), x = rest, request.x - data.states.operating
+            u, d = decision.input - data.inputs.operating, request.d - data.measured_operating
+            lasting = scale[tracked, None] * lasting_offset(design) / scale
+            seen = started * (lasting @ x - predicted)
+            rest = [lasting @ (data.A @ x + data.B @ u + data.E @ d), np.ones(len(tracked))]
+        # It acts on the offset that is measured, not on the one that is estimated.
+        return np.concatenate(
+            [offsets + design.offset_rate * (seen + unexplained - offsets), *rest]
+        )

@@ -1,0 +1,23 @@
+"""The C extension. All else is in pyproject.toml."""
+
+import sys
+from pathlib import Path
+
+from setuptools import Extension, setup
+
+KERNEL = Path("control_pnp", "_kernel")
+
+setup(
+    ext_modules=[
+        Extension(
+            "control_pnp._kernel.extension",
+            [(KERNEL / "module.c").as_posix()],
+            depends=[header.as_posix() for header in KERNEL.glob("*.h")],
+            # ISO C keeps products and sums apart, so that every machine rounds alike.
+            extra_compile_args=["/std:c11"] if sys.platform == "win32" else ["-std=c99", "-O3"],
+            py_limited_api=True,
+            optional=True,  # without it, the package runs its plain path
+        )
+    ],
+    options={"bdist_wheel": {"py_limited_api": "cp311"}},
+)
