@@ -6,6 +6,7 @@ from typing import Any
 
 import control as ct
 import numpy as np
+from numpy.typing import ArrayLike
 
 from . import Link, ModelError, PnPDecomposition, Subsystem
 
@@ -174,7 +175,9 @@ def tie_line_flow(response: ct.TimeResponseData) -> float:
     return float(np.nansum(flows, axis=0).mean())
 
 
-def mass_array(rows: int, cols: int, seed: int = 0, *, masses: Any = None) -> PnPDecomposition:
+def mass_array(
+    rows: int, cols: int, seed: int = 0, *, masses: ArrayLike | None = None
+) -> PnPDecomposition:
     """A grid of masses in a plane, tied by springs and dampers. The report samples at 0.2 s.
 
     The mass ``m_<row>_<col>`` has the states ``x``, ``vx``, ``y``, ``vy`` and the inputs ``fx``

@@ -35,8 +35,9 @@ def from_kernel(local, y, d, r, memory, *, warm):
 
 
 def from_plain_law(local, y, d, r, memory):
+    reading = local._policy.reading(0, y, d, r, memory, has_messages=np.isfinite(y).all())
     try:
-        step = local._controller.step(local._policy.reading(0, y, d, r, memory, hears=True))
+        step = local._controller.step(reading)
     except pnp.InfeasibleError:
         return Answer(_kernel.INFEASIBLE)
     return Answer(_kernel.RECOVERING if step.decision.recovered else _kernel.OK, *step[:2])

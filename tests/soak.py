@@ -10,6 +10,7 @@ from collections import Counter
 
 import joblib
 import numpy as np
+from batches import Batch
 from networks import (
     adversarial_run,
     edge_state,
@@ -20,8 +21,10 @@ from networks import (
 )
 
 import control_pnp as pnp
+from control_pnp._online.record import record_of
 
 STEPS, MOST_STEPS = 60, 6000
+BATCH, WORK = 256, 5000  # a controller with this many entries in its tube gets one batch of runs
 FAILURES = (
     "certificates",
     "convergence",
@@ -56,7 +59,7 @@ def attack(ctrl, rng, tally):
         else:
             steps = observed_run(ctrl, name, rng, STEPS)
         for step, (x, u, error) in enumerate(steps):
-            tally["local steps"] += 1
+            tally["worst-case local steps"] += 1
             if error is not None and step % 10 == 9:
                 tally["estimation errors checked"] += 1
                 tally["FAILED estimates"] += not ctrl[name]._controller.law.allows(error)
@@ -64,12 +67,22 @@ def attack(ctrl, rng, tally):
             tally["FAILED limits"] += int(worst > 1)
 
 
+def attack_in_batches(ctrl, rng, tally):
+    """The same, far longer. The smaller a controller, the more runs it gets."""
+    for name in ctrl:
+        record, batch = record_of(ctrl[name]._controller), Batch(ctrl, name, rng, BATCH)
+        entries = record.size("states") * record.size("weights")
+        for _ in range(1 + WORK // (entries + 100)):
+            batch.run(STEPS, tally)
+        tally["most iterations"] = max(tally["most iterations"], batch.group.most_iterations())
+
+
 def settles(ctrl, tally, distance, *signals):
     """Whether `distance` falls below 1e-3 of its peak and stays there, or is still on its way."""
     length = STEPS
     while True:
         response = ctrl.simulate(length, *signals)
-        tally["local steps"] += length * len(ctrl)
+        tally["other local steps"] += length * len(ctrl)
         tally["FAILED limits"] += len(response.violations)
         thirds = [part.max() for part in np.array_split(distance(response), 3)]
         if thirds[2] <= 1e-3 * thirds[0]:
@@ -108,7 +121,7 @@ def switch(ctrl, rng, tally):
     switches = [(3, smaller), (9, larger, {name: edge_state(larger, name, rng)})]
     tally["FAILED limits"] += len(ctrl.simulate(20, start, switches=switches).violations)
     tally["FAILED certificates"] += not (smaller.verify() and larger.verify())
-    tally.update({"switches": 2, "local steps": 21 * len(ctrl) - 6})
+    tally.update({"switches": 2, "other local steps": 21 * len(ctrl) - 6})
 
 
 def recover(ctrl, rng, tally):
@@ -128,7 +141,9 @@ def recover(ctrl, rng, tally):
             return
         u = local(np.append(x, part.C @ x)[sensors])
         x = part.A @ x + part.B @ u
-        tally.update({"local steps": 1, "FAILED limits": int(usage(part.input_limits, u) > 1)})
+        tally.update(
+            {"other local steps": 1, "FAILED limits": int(usage(part.input_limits, u) > 1)}
+        )
     tally["FAILED recovery"] += 1
 
 
@@ -153,6 +168,7 @@ def trial(seed, tally):
     tally["FAILED certificates"] += not modes[-1].verify()
     for ctrl in modes:
         attack(ctrl, rng, tally)
+        attack_in_batches(ctrl, rng, tally)
         converge(ctrl, rng, tally, options["offset_free"])
     switch(modes[rng.integers(len(modes))], rng, tally)
     recover(modes[0], rng, tally)
@@ -178,8 +194,10 @@ if __name__ == "__main__":
     began = time.perf_counter()
     total = Counter({f"FAILED {kind}": 0 for kind in FAILURES})
     for tally in joblib.Parallel(-1)(map(joblib.delayed(soak), range(first, first + count))):
+        most = max(total["most iterations"], tally["most iterations"])
         total.update(tally)
+        total["most iterations"] = most
     for key, number in sorted(total.items(), reverse=True):
-        print(f"{key.replace('FAILED', 'failures of'):28}{number:>12,}")
-    print(f"{'seconds':28}{time.perf_counter() - began:>12,.0f}")
+        print(f"{key.replace('FAILED', 'failures of'):34}{number:>12,}")
+    print(f"{'seconds':34}{time.perf_counter() - began:>12,.0f}")
     sys.exit(any(key.startswith("FAILED") for key in +total))

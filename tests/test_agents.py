@@ -49,8 +49,12 @@ def one_sample(agents, x, deliver=lambda message: message):
     done = False
     while not done:
         sent = {name: agent.send() for name, agent in agents.items()}
-        heard = ({j: deliver(sent[j][i]) for j in own.neighbours} for i, own in agents.items())
-        answers = [agent.receive(own) for agent, own in zip(agents.values(), heard, strict=True)]
+        acknowledged = (
+            {j: deliver(sent[j][i]) for j in own.neighbours} for i, own in agents.items()
+        )
+        answers = [
+            agent.receive(own) for agent, own in zip(agents.values(), acknowledged, strict=True)
+        ]
         done = all(answers)
     return [agent.finish()[0] for agent in agents.values()]
 

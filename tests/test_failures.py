@@ -64,7 +64,7 @@ def test_infeasible_states_are_explained_and_foreseen(trucks, horizon, x, messag
     with pytest.raises(pnp.InfeasibleError, match=message) as caught:
         ctrl([0, 0, *x])
     assert caught.value.subsystems == ["truck2"]
-    assert_array_equal(ctrl([0, 0, 1, 0]), before)
+    np.testing.assert_allclose(ctrl([0, 0, 1, 0]), before, rtol=0, atol=1e-12)
 
 
 def test_input_limits_are_named_when_they_are_at_fault():

@@ -1,7 +1,10 @@
 """Theorem 1 on random networks."""
 
+from collections import Counter
+
 import numpy as np
 import pytest
+from batches import Batch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from networks import adversarial_run, edge_state, random_controller, usage
@@ -52,3 +55,13 @@ def test_an_input_that_acts_on_others_is_restrained(compiled):
             ctrl._policy.kernel = None
         u = ctrl(np.array([0.5, 0, 0])[:count])
         assert u[1] == pytest.approx(expected, abs=1e-5)
+
+
+@settings(max_examples=4)
+@given(SEEDS, st.booleans(), st.booleans())
+def test_nor_do_they_in_many_runs_at_once(seed, distributed, sensors):
+    ctrl = random_controller(seed, general=False, noise=True, sensors=sensors, track=[0])
+    ctrl, tally = ctrl.distributed() if distributed else ctrl, Counter()
+    Batch(ctrl, "s0", np.random.default_rng(seed), 64).run(40, tally)
+    assert list(+tally) == ["worst-case local steps"]
+    assert tally["worst-case local steps"] > 1000

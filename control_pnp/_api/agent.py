@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from .. import _storage
 from .._base.arrays import Array, listed
 from .._base.errors import InfeasibleError, ModelError, warn
 from .._base.tables import cell
+from .._base.types import FilePath, Values
 from .._cooperative import wire
 from .._cooperative.data import Labelled
 from .._cooperative.law import AgentLaw
@@ -19,10 +19,10 @@ from .._model.expansion import Slot
 from .._model.signals import Signals
 from .._network.policy import Outcome, Ports
 from .._simulation.iosystem import warn_of
-from .base import Remembering
+from .base import ControllerWithMemory
 
 
-class Agent(Remembering):
+class Agent(ControllerWithMemory):
     """One subsystem's part of a `CooperativeMPC`. It runs alone, on a transport of your own.
 
     Agents come from ``ctrl[name]`` or `load`, and can be pickled. In each sample, call `start`;
@@ -76,7 +76,12 @@ class Agent(Remembering):
         return list(self._law.data.references.labels)
 
     def start(
-        self, x: Any, disturbances: Any = None, references: Any = None, *, sample: int | None = None
+        self,
+        x: Values,
+        disturbances: Values | None = None,
+        references: Values | None = None,
+        *,
+        sample: int | None = None,
     ) -> None:
         """Begin a sample. One that was begun and not finished leaves no trace.
 
@@ -143,9 +148,9 @@ class Agent(Remembering):
                 f"{self.name!r} takes a dict of messages from {listed(self.neighbours)}, not "
                 f"{list(messages) if isinstance(messages, Mapping) else messages!r:.60}."
             )
-        heard = [self._read(sample, i, messages.get(j)) for i, j in enumerate(self.neighbours)]
+        received = [self._read(sample, i, messages.get(j)) for i, j in enumerate(self.neighbours)]
         self._has_sent = False
-        return sample.receive(heard)
+        return sample.receive(received)
 
     def finish(self) -> Array:
         """End the sample, and give the input. It is within its own limits after any round.
@@ -173,7 +178,7 @@ class Agent(Remembering):
         warn_of(Outcome(result.input, result.memory, recovered, [], unconverged=unconverged))
         return result.input
 
-    def reset(self, state: Any = None, inputs: Any = None) -> None:
+    def reset(self, state: Values | None = None, inputs: Values | None = None) -> None:
         """Start the memory and the count of samples anew, like `PnPController.reset`.
 
         `inputs` may also name, by label, neighbours' inputs that reach it after a dead time.
@@ -184,7 +189,7 @@ class Agent(Remembering):
         """
         self._restart(state, inputs)
 
-    def save(self, path: str | PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write this agent alone to a file that `load` reads.
 
         Examples
@@ -199,8 +204,10 @@ class Agent(Remembering):
     @cached_property
     def _ports(self) -> Ports:
         data = self._law.data
-        groups = data.readings, data.measured, data.references, data.inputs
-        return Ports(data.dt, *map(self._signals, groups), senses=data.sensing is not None)
+        y, d, r, u = map(
+            self._signals, (data.readings, data.measured, data.references, data.inputs)
+        )
+        return Ports(data.dt, y, d, r, u, senses=data.sensing is not None)
 
     @property
     def _slots(self) -> list[Slot]:
@@ -213,7 +220,7 @@ class Agent(Remembering):
         super()._start_from(values)
         self._sample, self._count = None, 0
 
-    def _read_start(self, state: Any, inputs: Any) -> dict[str, float]:
+    def _read_start(self, state: Values | None, inputs: Values | None) -> dict[str, float]:
         data = self._law.data
         states, past = self._signals(data.states), self._signals(data.inputs)
         if isinstance(inputs, Mapping):

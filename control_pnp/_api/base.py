@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Generic, Self, TypeVar
 
 import control as ct
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from .._base.arrays import Array, listed
 from .._base.errors import InfeasibleError, ModelError, warn
 from .._base.tables import counted
+from .._base.types import Schedule, Values
 from .._design.settings import Settings
 from .._kernel import Group
 from .._model.expansion import Slot
@@ -28,14 +29,14 @@ from .._simulation.phase import Loop
 from .._simulation.run import Scenario, Switch, simulate
 from .response import Response
 
-if TYPE_CHECKING:
-    from .plant import PnPDecomposition
-
 _NO_MEMORY = np.zeros(0)
 
 
 class Plant:
-    """What controllers need of a `PnPDecomposition`, which in turn makes controllers."""
+    """What controllers need of a `PnPDecomposition`.
+
+    That class makes controllers, so they cannot import it. They are generic in their plant instead.
+    """
 
     _network: Network
 
@@ -46,7 +47,10 @@ class Plant:
         return plant
 
 
-def network_of(plant: Any) -> Network:
+PlantT = TypeVar("PlantT", bound=Plant)
+
+
+def network_of(plant: object) -> Network:
     if not isinstance(plant, Plant):
         raise ModelError(
             f"Expected a PnPDecomposition, not {type(plant).__name__}. Wrap it in one."
@@ -54,7 +58,7 @@ def network_of(plant: Any) -> Network:
     return plant._network
 
 
-class Remembering:
+class ControllerWithMemory:
     """Carries a controller's memory from each sample to the next."""
 
     _memory: Array | None = None
@@ -70,11 +74,11 @@ class Remembering:
     def _remembered(self) -> Array:
         return np.zeros(len(self._slots)) if self._memory is None else self._memory
 
-    def _read_start(self, state: Any, inputs: Any) -> dict[str, float]:
+    def _read_start(self, state: Values | None, inputs: Values | None) -> dict[str, float]:
         """By label, the first estimate of the plant's own states, and the inputs before it."""
         raise NotImplementedError
 
-    def _restart(self, state: Any, inputs: Any) -> dict[str, float]:
+    def _restart(self, state: Values | None, inputs: Values | None) -> dict[str, float]:
         """Starts the memory anew, and gives the values that it starts from by label."""
         values = {} if state is None and inputs is None else self._read_start(state, inputs)
         self._start_from(values)
@@ -104,7 +108,7 @@ class Remembering:
         return {key: vars(self)[key] for key in vars(self).keys() - set(cached)}
 
 
-class Caller(Remembering):
+class CallableController(ControllerWithMemory):
     """Calls a policy sample after sample."""
 
     _memory_lock = threading.Lock()
@@ -163,14 +167,14 @@ class Caller(Remembering):
         return outcome.input
 
 
-class NetworkController(Caller):
+class NetworkController(CallableController, Generic[PlantT]):
     """A controller of a whole plant."""
 
-    def __init__(self, plant: "PnPDecomposition") -> None:
+    def __init__(self, plant: PlantT) -> None:
         self._plant, self._network = plant, network_of(plant)
 
     @property
-    def plant(self) -> "PnPDecomposition":
+    def plant(self) -> PlantT:
         """The sampled plant that this controls."""
         return self._plant
 
@@ -186,7 +190,7 @@ class NetworkController(Caller):
     def _whole(self) -> Whole:
         return Whole(self._network, self._settings)
 
-    def _read_start(self, state: Any, inputs: Any) -> dict[str, float]:
+    def _read_start(self, state: Values | None, inputs: Values | None) -> dict[str, float]:
         states, controls, _ = self._network.signals
         x, past = read_start(
             self._network, {} if state is None else state, inputs, ("reset: state", "reset: inputs")
@@ -279,7 +283,10 @@ class NetworkController(Caller):
         return controller_system(self._policy, name or "controller", references, senders)
 
     def average_cost(
-        self, response: ct.TimeResponseData, disturbances: Any = None, references: Any = None
+        self,
+        response: ct.TimeResponseData,
+        disturbances: Schedule | None = None,
+        references: Schedule | None = None,
     ) -> float:
         """The report's eta: the mean over the samples of ``e'Qe + v'Rv``, with these weights.
 

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from functools import cached_property, partial
-from typing import Any
+
+import control as ct
+from numpy.typing import ArrayLike
 
 from .._base.arrays import Array
 from .._base.tables import counted
+from .._base.types import BySubsystem, Labels, Schedule, TerminalKind, Values, Weight
 from .._design.settings import Settings
 from .._model.network import Network
 from .._network.blind import CouplingBlind
@@ -16,24 +19,24 @@ from .._network.holding import announce_held, held_network
 from .._network.options import Options, require_sampled
 from .._network.policy import Policy
 from .._simulation.run import Scenario
-from .base import NetworkController, network_of
+from .base import NetworkController, Plant, network_of
 from .plant import PnPDecomposition
 from .response import Response
 
 
-class Baseline(NetworkController):
+class Baseline(NetworkController[PnPDecomposition]):
     _make: Callable[[Network, Mapping[str, Settings]], Policy]
 
     def __init__(
         self,
         plant: PnPDecomposition,
-        Q: Any,
-        R: Any,
-        horizon: Any,
+        Q: Weight,
+        R: Weight,
+        horizon: BySubsystem[int],
         *,
-        terminal: Any = "lqr",
-        track: Any = None,
-        R_rate: Any = None,
+        terminal: BySubsystem[TerminalKind] = "lqr",
+        track: BySubsystem[Labels | None] = None,
+        R_rate: Weight | None = None,
     ) -> None:
         require_sampled(network := network_of(plant))
         given = {
@@ -55,22 +58,24 @@ class Baseline(NetworkController):
         size = counted(len(self._network.parts), "subsystem")
         return f"<{type(self).__name__} of {size}, dt = {self._network.dt:g}>"
 
-    def __call__(self, x: Any, disturbances: Any = None, references: Any = None) -> Array:
+    def __call__(
+        self, x: Values, disturbances: Values | None = None, references: Values | None = None
+    ) -> Array:
         """The network's input for one sample."""
         return self._step(*self._policy.ports.read(x, disturbances, references))
 
     def simulate(
         self,
-        timepts: Any,
-        initial_state: Any = None,
-        disturbances: Any = None,
-        references: Any = None,
+        timepts: ArrayLike,
+        initial_state: Values | None = None,
+        disturbances: Schedule | None = None,
+        references: Schedule | None = None,
         *,
-        plant: Any = None,
-        params: Mapping[str, Any] | None = None,
-        noise: Any = None,
-        initial_estimate: Any = None,
-        initial_inputs: Any = None,
+        plant: ct.InputOutputSystem | Plant | None = None,
+        params: Mapping[str, object] | None = None,
+        noise: Schedule | None = None,
+        initial_estimate: Values | None = None,
+        initial_inputs: Values | None = None,
         progress: bool | None = None,
     ) -> Response:
         """Run the closed loop, as `PnPController.simulate` does.
@@ -85,7 +90,7 @@ class Baseline(NetworkController):
         start = noise, initial_estimate, initial_inputs
         return self._simulate(Scenario(*signals, plant, params, *start), progress)
 
-    def reset(self, state: Any = None, inputs: Any = None) -> None:
+    def reset(self, state: Values | None = None, inputs: Values | None = None) -> None:
         """Start the memory of calls anew, as `PnPController.reset` does.
 
         Examples

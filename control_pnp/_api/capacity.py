@@ -39,8 +39,8 @@ class Capacity(Tabulated):
                 self.disturbance_steps[label] = max(down, others[0]), min(up, others[1])
 
     def _table(self) -> Table:
-        rows = [[label, "reference", *ends] for label, ends in self.references.items()]
-        rows += [[label, "step", *ends] for label, ends in self.disturbance_steps.items()]
+        rows = [(label, "reference", *ends) for label, ends in self.references.items()]
+        rows += [(label, "step", *ends) for label, ends in self.disturbance_steps.items()]
         title = (
             "Capacity" if rows else "Capacity: nothing is tracked, and no disturbance is measured"
         )

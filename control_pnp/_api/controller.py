@@ -5,17 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
-from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 import control as ct
 import numpy as np
+from matplotlib.axes import Axes
 
 from .. import _storage
 from .._base.arrays import Array, written
 from .._base.progress import progress_bar
 from .._base.tables import Table, Tabulated, cell, counted, table
+from .._base.types import FilePath
 from .._design.certificate import margins
 from .._design.gather import local_data
 from .._design.settings import Settings
@@ -28,17 +28,15 @@ from .._network.holding import held_values, is_held
 from .._network.policy import network_ports
 from .._network.tubes import TubePolicy, local_controller
 from .._plots.shares import plot_shares
+from .base import PlantT
 from .capacity import Capacity
 from .certificate import Certificate
 from .export import Export
 from .local import TubeMPC
 from .pluggable import Change, Pluggable
 
-if TYPE_CHECKING:
-    from .plant import PnPDecomposition
 
-
-class PnPController(Tabulated, Pluggable):
+class PnPController(Tabulated, Pluggable[PlantT]):
     """A tube MPC controller for each subsystem. It comes from `PnPDecomposition.design`.
 
     Call it as ``ctrl(x, disturbances=None, references=None, *, missing=None)`` to get the
@@ -58,9 +56,9 @@ class PnPController(Tabulated, Pluggable):
     array([ 0.   , -0.767])
     """
 
-    def __init__(
-        self, designs: Designs, plant: PnPDecomposition, distributed: bool = False
-    ) -> None:
+    _designs: Designs
+
+    def __init__(self, designs: Designs, plant: PlantT, distributed: bool = False) -> None:
         super().__init__(plant)
         self._designs, self._distributed = designs, distributed
 
@@ -71,7 +69,7 @@ class PnPController(Tabulated, Pluggable):
             name = self._network.known(name)
         # One that a change of the network leaves as it was stays the same object.
         own = local_controller(self._network, self._designs.laws[name], self._distributed)
-        key = TubeMPC, own.is_distributed, own.senders, own.is_restrained
+        key = TubeMPC, own.is_distributed, own.senders, own.has_shared_inputs
         return self._locals.setdefault(name, own.law.derived.setdefault(key, TubeMPC(own)))
 
     @property
@@ -79,7 +77,7 @@ class PnPController(Tabulated, Pluggable):
         """Whether predecessors' states are used on line."""
         return self._distributed
 
-    def distributed(self) -> PnPController:
+    def distributed(self) -> PnPController[PlantT]:
         """The same designs, using predecessors' states to act before their effect arrives.
 
         Raises
@@ -96,7 +94,7 @@ class PnPController(Tabulated, Pluggable):
         designs = replace(self._designs, redesigned=())
         return self._with(converging(designs, True, self._network.parts), distributed=True)
 
-    def decentralized(self) -> PnPController:
+    def decentralized(self) -> PnPController[PlantT]:
         """The same designs, each using its own state alone.
 
         Examples
@@ -143,9 +141,7 @@ class PnPController(Tabulated, Pluggable):
         """
         return Capacity(law.design for law in self._designs.laws.values())
 
-    def export_c(
-        self, folder: str | PathLike[str], *, units: Mapping[str, str] | None = None
-    ) -> Export:
+    def export_c(self, folder: FilePath, *, units: Mapping[str, str] | None = None) -> Export:
         """Write every local controller as C into one folder, like `TubeMPC.export_c`.
 
         Examples
@@ -156,7 +152,7 @@ class PnPController(Tabulated, Pluggable):
         """
         return Export(export([self[name]._policy for name in self], Path(folder), None, units))
 
-    def plot_shares(self, *, ax: Any = None) -> ct.ControlPlot:
+    def plot_shares(self, *, ax: Axes | None = None) -> ct.ControlPlot:
         """Draw the share of each limit that each tube takes.
 
         Examples
@@ -220,7 +216,7 @@ class PnPController(Tabulated, Pluggable):
     def _infeasible(self, x: Array, d: Array, memory: Array, *, explain: bool) -> dict[str, str]:
         return self._policy.infeasible(x, d, memory, explain=explain)
 
-    def _redesigned_for(self, change: Change) -> PnPController:
+    def _redesigned_for(self, change: Change) -> PnPController[PlantT]:
         designs = designed(
             change.network,
             change.options,
@@ -228,12 +224,12 @@ class PnPController(Tabulated, Pluggable):
             change.suspects,
             held=change.held,
             retune=change.retune,
-            **change.how,
+            **change.network_options,
         )
         designs = converging(designs, self._distributed, change.suspects)
         return self._with(designs, self._distributed)
 
-    def _with(self, designs: Designs, distributed: bool) -> PnPController:
+    def _with(self, designs: Designs, distributed: bool) -> PnPController[PlantT]:
         return self._succeeded_by(
             PnPController(designs, self._plant_of(designs.network), distributed)
         )

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
 
 from .._base import tolerances as tol
 from .._base.arrays import Array, as_count, as_positive, listed
 from .._base.errors import ModelError
 from .._base.tables import Table, Tabulated, cell, counted, table
+from .._base.types import BySubsystem, Labels, OnInfeasible, TerminalKind, Weight
 from .._cooperative.certificate import team_margins, what_is_promised
 from .._cooperative.designs import Rules, TeamDesign, designed_team
 from .._cooperative.team import Team
@@ -20,16 +20,14 @@ from .._network.policy import network_ports
 from .agent import Agent
 from .base import network_of
 from .certificate import Certificate
+from .plant import PnPDecomposition
 from .pluggable import Change, Pluggable
-
-if TYPE_CHECKING:
-    from .plant import PnPDecomposition
 
 _ROUNDS, _TOLERANCE = 500, 5e-3
 _OPTIONS = ("Q", "R", "horizon", "track", "terminal", "offset_free", "R_rate", "on_infeasible")
 
 
-class CooperativeMPC(Tabulated, Pluggable):
+class CooperativeMPC(Tabulated, Pluggable[PnPDecomposition]):
     """Each subsystem plans for itself, and neighbours exchange plans until they agree.
 
     The plans that they agree on are those of one MPC problem of the whole network. So this takes
@@ -78,23 +76,23 @@ class CooperativeMPC(Tabulated, Pluggable):
     """
 
     _designs: TeamDesign
-    _HOW = ("progress", *Rules._fields)
+    _NETWORK_OPTIONS = ("progress", *Rules._fields)
     _title = "cooperative MPC"
 
     def __init__(
         self,
         plant: PnPDecomposition,
-        Q: Any,
-        R: Any,
-        horizon: Any,
+        Q: Weight,
+        R: Weight,
+        horizon: int,
         *,
-        track: Any = None,
-        terminal: Any = "lqr",
-        offset_free: Any = False,
+        track: BySubsystem[Labels | None] = None,
+        terminal: TerminalKind = "lqr",
+        offset_free: bool = False,
         rounds: int | None = None,
         tolerance: float | None = None,
-        R_rate: Any = None,
-        on_infeasible: Any = "raise",
+        R_rate: Weight | None = None,
+        on_infeasible: BySubsystem[OnInfeasible] = "raise",
         look_ahead: int | None = None,
         progress: bool | None = None,
     ) -> None:
@@ -162,11 +160,11 @@ class CooperativeMPC(Tabulated, Pluggable):
         return self._policy.infeasible(x, d, memory)
 
     def _redesigned_for(self, change: Change) -> CooperativeMPC:
-        options, how = change.options, dict(change.how)
+        options, how = change.options, dict(change.network_options)
         if others := {*options.shared, *options.named} - {*_OPTIONS}:
             raise ModelError(
                 f"CooperativeMPC has no option {listed(sorted(others))}. Use "
-                f"{listed([*_OPTIONS, *self._HOW], 20)}."
+                f"{listed([*_OPTIONS, *self._NETWORK_OPTIONS], 20)}."
             )
         progress = how.pop("progress", None)
         rules = _read_rules(**self._designs.rules._asdict() | how)

@@ -1,9 +1,8 @@
 """`load`."""
 
-from os import PathLike
-
 from .. import _storage
 from .._base import tolerances as tol
+from .._base.types import FilePath
 from .._cooperative.designs import TeamDesign
 from .._cooperative.law import AgentDesign, AgentLaw
 from .._online.controller import LocalController
@@ -15,8 +14,8 @@ from .plant import PnPDecomposition
 
 
 def load(
-    path: str | PathLike[str], *, max_bytes: float = tol.MOST_FILE_BYTES
-) -> PnPController | TubeMPC | CooperativeMPC | Agent:
+    path: FilePath, *, max_bytes: float = tol.MOST_FILE_BYTES
+) -> PnPController[PnPDecomposition] | TubeMPC | CooperativeMPC | Agent:
     """Read a controller that ``save`` wrote, by this or any earlier release.
 
     Nothing is designed again, and no code in the file is run.

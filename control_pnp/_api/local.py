@@ -1,14 +1,13 @@
 """`TubeMPC`, and the `Plan` that it makes."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import control as ct
 import numpy as np
+from matplotlib.axes import Axes
 
 from .. import _kernel, _storage
 from .._base.arrays import Array, as_array, as_vector, in_order, listed
@@ -16,6 +15,7 @@ from .._base.errors import ModelError, warn
 from .._base.labelled import by_label, is_frame, is_series
 from .._base.polytope import Polytope, shifted
 from .._base.tables import Table, Tabulated, table
+from .._base.types import FilePath, Values
 from .._design.certificate import margins
 from .._design.own_states import OwnStates
 from .._export.exporting import export
@@ -25,11 +25,13 @@ from .._network.tubes import TubePolicy
 from .._online.controller import LocalController
 from .._plots.phase import plot_phase
 from .._simulation.iosystem import controller_system, warn_recovered
-from .base import Caller
+from .base import CallableController
 from .certificate import Certificate
 from .export import Export
 from .response import Response
 from .tube import Tube
+
+Messages = Mapping[str, Values | None]  # by sender
 
 _PLAIN = (np.ndarray, list, tuple)
 
@@ -62,7 +64,7 @@ class Plan:
     """True if the state was infeasible, and the plan only steers it back."""
 
 
-class TubeMPC(Tabulated, Caller):
+class TubeMPC(Tabulated, CallableController):
     """One subsystem's controller. It runs alone, and comes from ``ctrl[name]`` or `load`.
 
     Call it as ``local(x, disturbances=None, references=None, *, predecessors=None)`` to get its
@@ -96,11 +98,11 @@ class TubeMPC(Tabulated, Caller):
 
     def __call__(
         self,
-        x: Any,
-        disturbances: Any = None,
-        references: Any = None,
+        x: Values,
+        disturbances: Values | None = None,
+        references: Values | None = None,
         *,
-        predecessors: Mapping[str, Any] | None = None,
+        predecessors: Messages | None = None,
     ) -> Array:
         """The input for one sample."""
         if predecessors is None and not self._controller.senders:
@@ -114,11 +116,11 @@ class TubeMPC(Tabulated, Caller):
 
     def plan(
         self,
-        x: Any,
-        disturbances: Any = None,
-        references: Any = None,
+        x: Values,
+        disturbances: Values | None = None,
+        references: Values | None = None,
         *,
-        predecessors: Mapping[str, Any] | None = None,
+        predecessors: Messages | None = None,
     ) -> Plan:
         """The input, with the trajectory predicted and the target. The memory stays as it is.
 
@@ -144,7 +146,7 @@ class TubeMPC(Tabulated, Caller):
         False
         """
         x, d, r, lost = self._read(x, disturbances, references, predecessors)
-        reading = self._policy.reading(0, x, d, r, self._remembered(), hears=not lost)
+        reading = self._policy.reading(0, x, d, r, self._remembered(), has_messages=not lost)
         decision = self._controller.step(reading).decision
         if decision.recovered:
             warn_recovered([self.name])
@@ -160,7 +162,7 @@ class TubeMPC(Tabulated, Caller):
             decision.recovered,
         )
 
-    def is_feasible(self, x: Any, disturbances: Any = None) -> bool:
+    def is_feasible(self, x: Values, disturbances: Values | None = None) -> bool:
         """Whether the state `x` is in the feasible region, after the inputs of the calls so far.
 
         Examples
@@ -172,7 +174,7 @@ class TubeMPC(Tabulated, Caller):
         d, memory = self._policy.ports.read_measured(disturbances), self._remembered()
         return not self._policy.infeasible(self._read_state(x), d, memory, explain=False)
 
-    def reset(self, state: Any = None, inputs: Any = None) -> None:
+    def reset(self, state: Values | None = None, inputs: Values | None = None) -> None:
         """Start the memory of calls anew, like `PnPController.reset`.
 
         Examples
@@ -260,7 +262,7 @@ class TubeMPC(Tabulated, Caller):
         law = self._controller.law
         return Certificate({self.name: margins(law.design, law.given)})
 
-    def save(self, path: str | PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write this controller alone to a file that `load` reads.
 
         Examples
@@ -274,7 +276,7 @@ class TubeMPC(Tabulated, Caller):
 
     def export_c(
         self,
-        folder: str | PathLike[str],
+        folder: FilePath,
         prefix: str | None = None,
         *,
         units: Mapping[str, str] | None = None,
@@ -312,12 +314,12 @@ class TubeMPC(Tabulated, Caller):
 
     def plot_phase(
         self,
-        path: Response | Any = None,
+        path: Response | Values | None = None,
         *,
-        states: Any = None,
-        disturbances: Any = None,
-        references: Any = None,
-        ax: Any = None,
+        states: Sequence[str | int] | None = None,
+        disturbances: Values | None = None,
+        references: Values | None = None,
+        ax: Axes | None = None,
     ) -> ct.ControlPlot:
         """Draw the limits, the tightened and terminal sets, the tube and the feasible region.
 
@@ -367,7 +369,7 @@ class TubeMPC(Tabulated, Caller):
             )
         return plot_phase(law, decision, path is not None, true, states, ax)
 
-    def _read_start(self, state: Any, inputs: Any) -> dict[str, float]:
+    def _read_start(self, state: Values | None, inputs: Values | None) -> dict[str, float]:
         values: dict[str, float] = {}
         for signals, given, what in zip(
             self._starting, (state, inputs), ("state", "inputs"), strict=True
@@ -377,18 +379,18 @@ class TubeMPC(Tabulated, Caller):
             )
         return values
 
-    def _read_state(self, x: Any) -> Array:
+    def _read_state(self, x: Values) -> Array:
         if x is None:
             raise ModelError("The state is None. Give the measured state.")
         return self._starting[0].read(x, "The state", whole=True)
 
-    def _joined(self, x: Any, predecessors: Any) -> Array | None:
+    def _joined(self, x: Values, predecessors: Messages | None) -> Array | None:
         """The readings and all messages as one vector, if they are plain arrays or lists."""
         if not (self._controller.is_distributed and type(predecessors) is dict):
             return None
         names, lengths = self._message_order
-        parts = [x, *map(predecessors.get, names)]
-        if len(predecessors) != len(names) or not all(type(own) in _PLAIN for own in parts):
+        parts = [own for own in (x, *map(predecessors.get, names)) if isinstance(own, _PLAIN)]
+        if len(predecessors) != len(names):
             return None
         try:
             return np.concatenate(parts) if list(map(len, parts)) == lengths else None
@@ -402,7 +404,11 @@ class TubeMPC(Tabulated, Caller):
         return [name for name in of if name != self.name], [len(at) for at in of.values()]
 
     def _read(
-        self, x: Any, disturbances: Any, references: Any, predecessors: Any
+        self,
+        x: Values,
+        disturbances: Values | None,
+        references: Values | None,
+        predecessors: Messages | None,
     ) -> tuple[Array, Array, Array, list[Lost]]:
         ports = self._policy.ports
         lost: list[Lost] = []
@@ -410,14 +416,14 @@ class TubeMPC(Tabulated, Caller):
             x, lost = ports.without_gaps(self._with_messages(x, predecessors))
         signals = ports.read(x, disturbances, references)
         received = signals[0][self._policy.places[0].received]
-        if senders := self._controller.impossible_senders(received):
+        if senders := self._controller.senders_outside_limits(received):
             warn(
                 f"{self.name!r} got a state of {listed(senders)} that is outside the sender's "
                 "limits. It counts as lost, so this sample uses the decentralized law."
             )
         return (*signals, lost)
 
-    def _with_messages(self, x: Any, predecessors: Any) -> Array:
+    def _with_messages(self, x: Values, predecessors: Messages | None) -> Array:
         if not self._controller.is_distributed:
             raise ModelError(
                 f"{self.name!r} is decentralized and takes no predecessors. Use "

@@ -4,14 +4,32 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Literal
 
 import control as ct
 import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from .._base.arrays import as_list, as_positive
 from .._base.errors import DesignError, ModelError
 from .._base.tables import Table, Tabulated, cell, counted, table
+from .._base.types import (
+    BySubsystem,
+    DeadTimes,
+    ErrorBound,
+    Labels,
+    Limits,
+    Matrix,
+    OnInfeasible,
+    Partition,
+    SharedLimits,
+    TerminalKind,
+    TubeKind,
+    Values,
+    Weight,
+)
+from .._design.settings import Terminal
 from .._model import editing
 from .._model.constrain import constrained, measured
 from .._model.link import Link
@@ -89,15 +107,15 @@ class PnPDecomposition(Tabulated, Plant):
 
     def __init__(
         self,
-        sys: Any,
-        states: Any = None,
-        inputs: Any = None,
+        sys: ct.InputOutputSystem,
+        states: Partition | None = None,
+        inputs: Partition | None = None,
         *,
-        disturbances: Any = None,
-        operating_point: Any = None,
-        params: Mapping[str, Any] | None = None,
-        outputs: Any = None,
-        delays: Any = None,
+        disturbances: Partition | None = None,
+        operating_point: ct.OperatingPoint | tuple[ArrayLike, ArrayLike] | None = None,
+        params: Mapping[str, object] | None = None,
+        outputs: Partition | None = None,
+        delays: DeadTimes | None = None,
     ) -> None:
         parts = states, inputs, disturbances, outputs
         self._network = split(sys, *parts, delays, operating_point, params)
@@ -201,13 +219,13 @@ class PnPDecomposition(Tabulated, Plant):
 
     def constrain(
         self,
-        states: Any = None,
-        inputs: Any = None,
-        disturbances: Any = None,
-        outputs: Any = None,
-        input_rates: Any = None,
+        states: Limits | None = None,
+        inputs: Limits | None = None,
+        disturbances: Limits | None = None,
+        outputs: Limits | None = None,
+        input_rates: Limits | None = None,
         *,
-        shared: Any = None,
+        shared: SharedLimits | Literal[False] | None = None,
     ) -> PnPDecomposition:
         """Set limits, in absolute units. They replace earlier limits on the same subsystems.
 
@@ -239,7 +257,11 @@ class PnPDecomposition(Tabulated, Plant):
         return self._of(constrained(self._network, limits, input_rates, shared))
 
     def measure(
-        self, signals: Any, noise: Any = None, *, initial_error: Any = None
+        self,
+        signals: Labels,
+        noise: ErrorBound | None = None,
+        *,
+        initial_error: ErrorBound | None = None,
     ) -> PnPDecomposition:
         """The plant whose controllers read only these signals, and estimate the state from them.
 
@@ -311,8 +333,8 @@ class PnPDecomposition(Tabulated, Plant):
         subsystem: Subsystem | Link | Iterable[Subsystem] | None = None,
         links: Link | Iterable[Link] = (),
         *,
-        successors: Mapping[str, Any] | None = None,
-        shared: Any = None,
+        successors: Mapping[str, Matrix] | None = None,
+        shared: SharedLimits | None = None,
     ) -> PnPDecomposition:
         """The plant with more in it. The arguments are those of `PnPController.plug_in`.
 
@@ -356,7 +378,7 @@ class PnPDecomposition(Tabulated, Plant):
         """
         return self._of(merged(self._network, names, name))
 
-    def fit_limits(self, covering: Any = None) -> PnPDecomposition:
+    def fit_limits(self, covering: Values | None = None) -> PnPDecomposition:
         """The plant with limits on what neighbours feel narrowed or added, so that tubes exist.
 
         They are changed as little as leaves each tube a tenth of its limits to spare. Printing
@@ -395,24 +417,24 @@ class PnPDecomposition(Tabulated, Plant):
 
     def design(
         self,
-        Q: Any,
-        R: Any,
-        horizon: Any,
+        Q: Weight,
+        R: Weight,
+        horizon: BySubsystem[int],
         *,
-        terminal: Any = "lqr",
-        track: Any = None,
-        offset_free: Any = False,
-        on_infeasible: Any = "raise",
-        tube: Any = "shaped",
-        tube_Q: Any = None,
-        tube_R: Any = None,
-        tube_share: Any = None,
-        tube_steps: Any = None,
-        omega: Any = None,
+        terminal: BySubsystem[TerminalKind | Terminal] = "lqr",
+        track: BySubsystem[Labels | None] = None,
+        offset_free: BySubsystem[bool] = False,
+        on_infeasible: BySubsystem[OnInfeasible] = "raise",
+        tube: BySubsystem[TubeKind] = "shaped",
+        tube_Q: Weight | None = None,
+        tube_R: Weight | None = None,
+        tube_share: BySubsystem[float | None] = None,
+        tube_steps: BySubsystem[int | None] = None,
+        omega: BySubsystem[float | None] = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
-        R_rate: Any = None,
-    ) -> PnPController:
+        R_rate: Weight | None = None,
+    ) -> PnPController[PnPDecomposition]:
         """Design a tube MPC controller for each subsystem, from local data alone.
 
         Each argument but `n_jobs` and `progress` is one value for all, or a dict by subsystem.
@@ -490,8 +512,8 @@ class PnPDecomposition(Tabulated, Plant):
         self,
         failed: DesignError | Iterable[str] = (),
         *,
-        positions: Mapping[str, Any] | None = None,
-        ax: Any = None,
+        positions: Mapping[str, ArrayLike] | None = None,
+        ax: Axes | None = None,
     ) -> ct.ControlPlot:
         """Draw who acts on whom, and how strongly.
 

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from os import PathLike
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol, Self, Unpack
 
 import control as ct
 import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from .. import _kernel, _storage
 from .._base.arrays import Array, as_list
 from .._base.errors import ModelError
 from .._base.labelled import by_label, is_series
+from .._base.types import FilePath, LostMessages, Matrix, Schedule, SharedLimits, Values
 from .._model import editing
 from .._model.identity import common_labels, same_signals
 from .._model.link import Link
@@ -25,13 +27,11 @@ from .._plots.graph import plot_graph
 from .._simulation.run import Scenario, Switch
 from .._simulation.schedules import lost_messages
 from .._simulation.switching import state_after_switch
-from .base import NetworkController, Remembering, network_of
+from .base import ControllerWithMemory, NetworkController, Plant, PlantT, network_of
+from .options import DesignOptions
 from .response import Response
 
-if TYPE_CHECKING:
-    from .plant import PnPDecomposition
-
-_HARMLESS = _kernel.UNREACHABLE | _kernel.DISBELIEVED
+_HARMLESS = _kernel.UNREACHABLE | _kernel.REJECTED
 
 
 class Change(NamedTuple):
@@ -42,7 +42,7 @@ class Change(NamedTuple):
     suspects: Collection[str]  # whose local data may have changed
     held: Mapping[str, float]  # where the plant was held so far, under its new labels
     retune: bool
-    how: dict[str, Any]  # the arguments that are not about any one subsystem
+    network_options: dict[str, Any]  # the arguments that are not about any one subsystem
 
 
 class _Designs(Protocol):
@@ -54,14 +54,19 @@ class _Designs(Protocol):
     def redesigned(self) -> tuple[str, ...]: ...
 
 
-class Pluggable(NetworkController):
+class Pluggable(NetworkController[PlantT]):
     """A controller for each subsystem. ``ctrl[name]`` is one of them."""
 
     _designs: _Designs
-    _HOW: tuple[str, ...] = ("n_jobs", "progress")  # see `Change.how`
+    _NETWORK_OPTIONS: tuple[str, ...] = ("n_jobs", "progress")  # see `Change.network_options`
 
     def __call__(
-        self, x: Any, disturbances: Any = None, references: Any = None, *, missing: Any = None
+        self,
+        x: Values,
+        disturbances: Values | None = None,
+        references: Values | None = None,
+        *,
+        missing: LostMessages | None = None,
     ) -> Array:
         """The network's input for one sample."""
         if missing is None:
@@ -71,7 +76,7 @@ class Pluggable(NetworkController):
         signals = self._policy.ports.read(x, disturbances, references)
         return self._step(*signals, lost_messages(self._network, missing))
 
-    def __getitem__(self, name: str) -> Remembering:
+    def __getitem__(self, name: str) -> ControllerWithMemory:
         raise NotImplementedError
 
     def __len__(self) -> int:
@@ -85,7 +90,7 @@ class Pluggable(NetworkController):
         """Who was designed anew by the call that made this controller."""
         return list(self._designs.redesigned)
 
-    def reset(self, state: Any = None, inputs: Any = None) -> None:
+    def reset(self, state: Values | None = None, inputs: Values | None = None) -> None:
         """Start the memory of calls anew, also that of each ``ctrl[name]``.
 
         Parameters
@@ -111,18 +116,20 @@ class Pluggable(NetworkController):
 
     def simulate(
         self,
-        timepts: Any,
-        initial_state: Any = None,
-        disturbances: Any = None,
-        references: Any = None,
+        timepts: ArrayLike,
+        initial_state: Values | None = None,
+        disturbances: Schedule | None = None,
+        references: Schedule | None = None,
         *,
-        plant: Any = None,
-        params: Mapping[str, Any] | None = None,
-        switches: Sequence[tuple[Any, ...]] = (),
-        missing: Any = None,
-        noise: Any = None,
-        initial_estimate: Any = None,
-        initial_inputs: Any = None,
+        plant: ct.InputOutputSystem | Plant | None = None,
+        params: Mapping[str, object] | None = None,
+        switches: Sequence[
+            tuple[float, Pluggable[PlantT]] | tuple[float, Pluggable[PlantT], Mapping[str, Values]]
+        ] = (),
+        missing: LostMessages | Callable[[float], LostMessages | None] | None = None,
+        noise: Schedule | None = None,
+        initial_estimate: Values | None = None,
+        initial_inputs: Values | None = None,
         progress: bool | None = None,
     ) -> Response:
         """Run the closed loop on the true plant, under zero-order hold.
@@ -177,7 +184,7 @@ class Pluggable(NetworkController):
         start = noise, initial_estimate, initial_inputs
         return self._simulate(Scenario(*signals, plant, params, *start, missing), progress, events)
 
-    def is_feasible(self, x: Any, disturbances: Any = None) -> bool:
+    def is_feasible(self, x: Values, disturbances: Values | None = None) -> bool:
         """Whether every local problem is feasible at `x`, so that the guarantee holds from there.
 
         `x` is the state, or with sensors its estimate. Past inputs are those of the calls so far.
@@ -190,7 +197,7 @@ class Pluggable(NetworkController):
         """
         return not self._infeasible_at(x, disturbances, self._remembered(), explain=False)
 
-    def why_infeasible(self, x: Any, disturbances: Any = None) -> dict[str, str]:
+    def why_infeasible(self, x: Values, disturbances: Values | None = None) -> dict[str, str]:
         """For each subsystem that is infeasible at `x`, the reason. Empty if none is.
 
         Examples
@@ -206,9 +213,9 @@ class Pluggable(NetworkController):
         subsystem: Subsystem | Link | Iterable[Subsystem] | None = None,
         links: Link | Iterable[Link] = (),
         *,
-        successors: Mapping[str, Any] | None = None,
-        shared: Any = None,
-        **options: Any,
+        successors: Mapping[str, Matrix] | None = None,
+        shared: SharedLimits | None = None,
+        **options: Unpack[DesignOptions],
     ) -> Self:
         """A controller for the plant with one more subsystem, more links, or both.
 
@@ -248,18 +255,14 @@ class Pluggable(NetworkController):
         network, touched = editing.plugged(self._network, subsystem, links, successors, shared)
         newcomers = [name for name in touched if name not in self._designs.laws]
         scope = newcomers or touched
-        for key, value in options.items():
-            if is_series(value):
-                value = options[key] = by_label(value, network.parts)
-            if not isinstance(value, Mapping) and key not in self._HOW:
-                options[key] = dict.fromkeys(scope, value)
+        whole, given = self._sorted(options)
+        for key, value in given.items():
+            value = by_label(value, network.parts) if is_series(value) else value
+            given[key] = value if isinstance(value, Mapping) else dict.fromkeys(scope, value)
         kept = self._designs.options
-        chosen = kept.updated(
-            network, {k: v for k, v in options.items() if k not in self._HOW}, scope
-        )
+        chosen = kept.updated(network, given, scope)
         touched = [*touched, *chosen.changed_from(kept)]
-        how = {key: options[key] for key in self._HOW if key in options}
-        return self._redesign(network, dict.fromkeys(touched), how, kept=chosen)
+        return self._redesign(network, dict.fromkeys(touched), whole, kept=chosen)
 
     def unplug(self, name: str | Link | tuple[str, str], *, retune: bool = False) -> Self:
         """A controller for the plant without a subsystem, or without a link.
@@ -287,7 +290,7 @@ class Pluggable(NetworkController):
         return self._redesign(network, touched, {}, retune)
 
     def reconfigure(
-        self, new_plant: PnPDecomposition, *, retune: bool = False, **options: Any
+        self, new_plant: PlantT, *, retune: bool = False, **options: Unpack[DesignOptions]
     ) -> Self:
         """A controller for another plant, keeping each design whose local data still holds.
 
@@ -314,10 +317,10 @@ class Pluggable(NetworkController):
 
     def can_switch_to(
         self,
-        new: Pluggable,
-        x: Any,
-        joining: Mapping[str, Any] | None = None,
-        disturbances: Any = None,
+        new: Pluggable[PlantT],
+        x: Values,
+        joining: Mapping[str, Values] | None = None,
+        disturbances: Values | None = None,
     ) -> bool:
         """Whether it is safe to hand over to `new` now: all its local problems are feasible.
 
@@ -349,7 +352,7 @@ class Pluggable(NetworkController):
         x = state_after_switch(self._network, x, new._network, names, joining)
         return not new._infeasible_at(x, disturbances, self._handed_to(new), explain=False)
 
-    def save(self, path: str | PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write the plant and the designs to a file that `load` reads.
 
         The file is replaced whole or not at all. A nonlinear plant is code, so only its
@@ -363,7 +366,7 @@ class Pluggable(NetworkController):
         _storage.write(path, self._saved)
 
     def plot_graph(
-        self, *, positions: Mapping[str, Any] | None = None, ax: Any = None
+        self, *, positions: Mapping[str, ArrayLike] | None = None, ax: Axes | None = None
     ) -> ct.ControlPlot:
         """Like `PnPDecomposition.plot_graph`, marking who was redesigned by a change.
 
@@ -388,7 +391,7 @@ class Pluggable(NetworkController):
         raise NotImplementedError
 
     def _infeasible_at(
-        self, x: Any, disturbances: Any, memory: Array, *, explain: bool
+        self, x: Values, disturbances: Values | None, memory: Array, *, explain: bool
     ) -> dict[str, str]:
         if x is None:
             raise ModelError("The state is None. Give the measured state.")
@@ -396,23 +399,28 @@ class Pluggable(NetworkController):
         d = self._policy.ports.read_measured(disturbances)
         return self._infeasible(state, d, memory, explain=explain)
 
+    def _sorted(self, options: Mapping[str, object]) -> tuple[dict[str, object], dict[str, object]]:
+        """The arguments that are for the network as a whole, and those that go by subsystem."""
+        whole = {key: value for key, value in options.items() if key in self._NETWORK_OPTIONS}
+        return whole, {key: value for key, value in options.items() if key not in whole}
+
     def _redesign(
         self,
         network: Network,
         suspects: Collection[str],
-        options: dict[str, Any],
+        options: Mapping[str, object],
         retune: bool = False,
         kept: Options | None = None,
     ) -> Self:
-        how = {key: options.pop(key) for key in self._HOW if key in options}
-        chosen = (kept or self._designs.options).updated(network, options)
+        whole, given = self._sorted(options)
+        chosen = (kept or self._designs.options).updated(network, given)
         held = self._network.held
         if held:
             matches = same_signals(self._network, network)
             held = {now: held[before] for now, before in matches.items() if before in held}
-        return self._redesigned_for(Change(network, chosen, suspects, held, retune, how))
+        return self._redesigned_for(Change(network, chosen, suspects, held, retune, whole))
 
-    def _plant_of(self, network: Network) -> PnPDecomposition:
+    def _plant_of(self, network: Network) -> PlantT:
         return self._plant if network is self._network else self._plant._of(network)
 
     def _succeeded_by(self, new: Self) -> Self:
@@ -420,7 +428,7 @@ class Pluggable(NetworkController):
             new._memory = self._handed_to(new)
         return new
 
-    def _handed_to(self, new: Pluggable) -> Array:
+    def _handed_to(self, new: Pluggable[PlantT]) -> Array:
         """The memory that `new` would go on with, so that the handover is smooth."""
         if self._memory is None:
             return new._remembered()
@@ -431,7 +439,7 @@ class Pluggable(NetworkController):
         return carried_memory(self._policy.slots, self._memory, slots, new._remembered())
 
 
-def _read_switch(switch: Any) -> Switch:
+def _read_switch(switch: object) -> Switch:
     if isinstance(switch, tuple | list) and len(switch) in (2, 3):
         time, new, joining = (*switch, None)[:3]
         if (

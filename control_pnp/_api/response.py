@@ -1,12 +1,12 @@
 """`Response`, and plotting several of them."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import control as ct
 import numpy as np
+from matplotlib.axes import Axes
 
-from .._base.arrays import as_list
+from .._base.arrays import Array, as_list
 from .._base.errors import ModelError
 from .._base.tables import Table, Tabulated, cell, counted, table
 from .._plots.responses import plot_runs
@@ -110,9 +110,9 @@ class Response(Tabulated, ct.TimeResponseData):
         *,
         signals: Iterable[str] | None = None,
         plot_inputs: bool = True,
-        ax: Any = None,
+        ax: Axes | Array | None = None,
         title: str | None = None,
-        **style: Any,
+        **style: object,
     ) -> ct.ControlPlot:
         """Plot states and inputs by subsystem, with their limits and references.
 
@@ -125,11 +125,11 @@ class Response(Tabulated, ct.TimeResponseData):
         >>> ctrl.simulate(5, [0, 0, 3, 0]).plot().axes.shape
         (3, 2)
         """
-        options = {"signals": signals, "plot_inputs": plot_inputs, "ax": ax}
         title = self.title if title is None else title
-        return plot_responses([self], subsystems, title=title, **options, **style)
+        runs = [(self.sysname, self._run)]
+        return plot_runs(runs, as_list(subsystems), as_list(signals), plot_inputs, ax, title, style)
 
-    def plot_rounds(self, *, ax: Any = None) -> ct.ControlPlot:
+    def plot_rounds(self, *, ax: Axes | None = None) -> ct.ControlPlot:
         """Plot the rounds that a `CooperativeMPC` took in each sample.
 
         Examples
@@ -177,9 +177,9 @@ def plot_responses(
     *,
     signals: Iterable[str] | None = None,
     plot_inputs: bool = True,
-    ax: Any = None,
+    ax: Axes | Array | None = None,
     title: str | None = None,
-    **style: Any,
+    **style: object,
 ) -> ct.ControlPlot:
     """Overlay the responses of several controllers.
 

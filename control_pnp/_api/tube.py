@@ -1,10 +1,9 @@
 """`Tube`."""
 
-from typing import Any
-
 import numpy as np
 
 from .._base.arrays import Array, as_vector
+from .._base.types import Values
 from .._design.own_states import OwnStates
 from .._online.law import LocalLaw
 
@@ -55,7 +54,7 @@ class Tube:
         taken = self._law.design.tube.support(model.state_rows, model.input_rows)
         return {model.limit(row)[0]: float(share) for row, share in enumerate(taken)}
 
-    def support(self, direction: Any) -> float:
+    def support(self, direction: Values) -> float:
         """The greatest value of ``direction @ z`` over the tube.
 
         Examples
@@ -70,7 +69,7 @@ class Tube:
         row = row * model.state_scale
         return float(self._law.design.tube.support(row[None], np.zeros((0, model.B.shape[1])))[0])
 
-    def gauge(self, z: Any) -> float:
+    def gauge(self, z: Values) -> float:
         """The least ``mu`` with `z` in ``mu Z``.
 
         Examples
@@ -82,7 +81,7 @@ class Tube:
         with self._law.solving():
             return float(self._law.feedback.gauge(self._error(z)))
 
-    def feedback(self, z: Any) -> Array:
+    def feedback(self, z: Values) -> Array:
         """The invariance law: the input that keeps an error `z` in the tube.
 
         Examples
@@ -94,9 +93,9 @@ class Tube:
         with self._law.solving():
             return self._law.feedback(self._error(z))[1] * self._law.model.input_scale
 
-    def _error(self, z: Any) -> Array:
+    def _error(self, z: Values) -> Array:
         return self._own.into @ self._read(z, "z") / self._law.model.state_scale
 
-    def _read(self, value: Any, what: str) -> Array:
+    def _read(self, value: Values, what: str) -> Array:
         data = self._law.data
         return as_vector(value, f"Subsystem {data.name!r}: {what}", self._own.labels)

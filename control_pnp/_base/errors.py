@@ -46,6 +46,9 @@ class SolverError(PnPError):
     response: Any = None
 
 
+Reason = str | Callable[[], str]
+
+
 class _SubsystemsError(PnPError):
     """An error with one reason for each subsystem at fault.
 
@@ -56,7 +59,7 @@ class _SubsystemsError(PnPError):
     _headline = ""
     _context: str | Callable[[], str] = ""  # a last line, about all of them
 
-    def __init__(self, reasons: Mapping[str, str | Callable[[], str]]) -> None:
+    def __init__(self, reasons: Mapping[str, Reason]) -> None:
         super().__init__()
         self._reasons = dict(reasons)
         self.subsystems = list(reasons)

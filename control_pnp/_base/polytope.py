@@ -8,11 +8,13 @@ from typing import Any
 
 import cdd
 import numpy as np
+from numpy.typing import ArrayLike
 
 from . import tolerances as tol
 from .arrays import Array, Indices, as_array, as_matrix, as_vector, frozen
 from .errors import ModelError, SolverError
 from .lp import LinearProgram
+from .types import Matrix
 
 _DEGENERATE = (
     "a polytope's vertices could not be listed reliably, because some of its rows are nearly "
@@ -46,7 +48,7 @@ class Polytope:
     3
     """
 
-    def __init__(self, A: Any, b: Any) -> None:
+    def __init__(self, A: Matrix, b: ArrayLike) -> None:
         bounds = as_array(b, "Polytope: b", finite=False).ravel()
         if np.isnan(bounds).any():
             raise ModelError("Polytope: b contains NaN. Give numbers, or inf for no limit.")
@@ -62,7 +64,7 @@ class Polytope:
             and np.array_equal(self.b, other.b)
         )
 
-    def contains(self, x: Any) -> bool:
+    def contains(self, x: ArrayLike) -> bool:
         """Whether `x` is in the set, up to round-off.
 
         Examples
@@ -74,7 +76,7 @@ class Polytope:
         slack = tol.VIOLATION * (np.abs(self.A) @ np.abs(x))
         return bool((self.A @ x <= self.b + slack).all())
 
-    def support(self, direction: Any) -> float:
+    def support(self, direction: ArrayLike) -> float:
         """The greatest value of ``direction @ x`` over the set, possibly ``inf``.
 
         Examples

@@ -16,11 +16,11 @@ from .loop import MOST_STATES, Loop, loops, observer_margin
 
 def team_margins(designs: TeamDesign, progress: bool | None) -> dict[str, dict[str, float]]:
     """For each subsystem, the margin of each check. Those of a loop are the same for all in it."""
-    network, members = designs.network, designs.members
+    network, agents = designs.network, designs.agents
     gather = Gatherer(network, partial(designs.options.settings, network))
     found = {}
-    with progress_bar(len(members), "Verifying", " subsystems", progress) as bar:
-        for name in members:
+    with progress_bar(len(agents), "Verifying", " subsystems", progress) as bar:
+        for name in agents:
             found[name] = {
                 "model": margin_of(partial(_model, designs, gather, name)),
                 "channels": margin_of(partial(_channels, designs, name)),
@@ -30,13 +30,13 @@ def team_margins(designs: TeamDesign, progress: bool | None) -> dict[str, dict[s
         return found  # a loop can be judged only if its parts are sound
     horizon = next(iter(designs.laws.values())).tuning.horizon
     check, margin = ("stability", _stability) if horizon.terminal == "lqr" else ("reach", _reach)
-    for loop in loops(members, members):
+    for loop in loops(agents, agents):
         value = margin_of(partial(margin, loop, horizon.length))
         for name in loop.names:
             found[name][check] = min(value, found[name].get(check, np.inf))
     if network.has_sensors:
         gains = {name: law.design.gain for name, law in designs.laws.items()}
-        value = margin_of(partial(observer_margin, members, gains))
+        value = margin_of(partial(observer_margin, agents, gains))
         found = {name: own | {"observer": value} for name, own in found.items()}
     return found
 

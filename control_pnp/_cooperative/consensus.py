@@ -48,11 +48,11 @@ class Consensus:
         self.theirs, self.own = expected, expected * _OPPOSITE
         self.values = np.zeros(0)  # see `Solver`
         self.gap = np.inf  # the root of what the worst channel's disagreement costs
-        self._heard = [Offer(expected[:, at], 0, 0, None) for at in setup.channels]
+        self._their_offers = [Offer(expected[:, at], 0, 0, None) for at in setup.channels]
         self.offers: list[Offer] = []  # one for each channel
         self._binding = setup.solver.unlimited
         self._changed = self._adapted = self._built = self._jumped = 0
-        self._stiffness: Sequence[Array | None] = [None] * len(self._heard)
+        self._stiffness: Sequence[Array | None] = [None] * len(self._their_offers)
         # The penalties, and where they are not the usual ones, what they were made from.
         self._penalty = setup.penalty
         self._alpha: Array | None = None  # all ones
@@ -61,7 +61,7 @@ class Consensus:
         self._extrapolation = Extrapolation()
         self._history: list[tuple[Array, Array]] = []
 
-    def solve(self, number: int, told: Array, bounds: Bounds, *, is_agreed: bool) -> None:
+    def solve(self, number: int, parameters: Array, bounds: Bounds, *, is_agreed: bool) -> None:
         """Round `number`, counted from one."""
         own, theirs = self._starting_point(number)
         if number > _FIRST_ADAPTED:
@@ -73,7 +73,9 @@ class Consensus:
             plan = own[0] + alpha * (theirs[0] - own[0])
             pull = self._penalized(plan) + own[1] - alpha * (own[1] + theirs[1])
         solver, before = self.solver, self._binding
-        self.values, self._binding = solver.solve(solver.told @ told, pull, bounds, before)
+        self.values, self._binding = solver.solve(
+            solver.from_parameters @ parameters, pull, bounds, before
+        )
         plan = self.values[solver.signals]
         self.own = np.array([plan, pull - self._penalized(plan)])
         if self._binding is not before and not np.array_equal(self._binding.rows, before.rows):
@@ -85,13 +87,15 @@ class Consensus:
             for at, stiffness in zip(self.setup.channels, self._stiffness, strict=True)
         ]
 
-    def hear(self, offers: Sequence[Offer | None], silent: list[int]) -> None:
+    def receive(self, offers: Sequence[Offer | None], silent: list[int]) -> None:
         """Where an offer is None, the last one stands. `silent` channels do not add to the gap."""
         if not offers:
             self.gap = 0.0
             return
-        self._heard = [new or old for new, old in zip(offers, self._heard, strict=True)]
-        self.theirs = np.concatenate([offer.values for offer in self._heard], axis=1)
+        self._their_offers = [
+            new or old for new, old in zip(offers, self._their_offers, strict=True)
+        ]
+        self.theirs = np.concatenate([offer.values for offer in self._their_offers], axis=1)
         self._history.append((self.own, self.theirs))
         del self._history[:-_MOST_HISTORY]
         gaps = self.own - self.theirs * _OPPOSITE
@@ -127,15 +131,14 @@ class Consensus:
         )
         if number % _CYCLE != 1 or calm < _LEAST_HISTORY:
             return self.own, self.theirs
-        history = np.array(self._history[-calm:])
-        own, theirs = self._extrapolation(history)
+        own, theirs = self._extrapolation(np.array(self._history[-calm:]))
         if not np.array_equal(own, self.own):
             self._jumped = number
         return own, theirs
 
     @property
     def _last_change(self) -> int:
-        return max([self._changed, *(offer.changed for offer in self._heard)])
+        return max([self._changed, *(offer.changed for offer in self._their_offers)])
 
     def _adapt(self, number: int) -> None:
         if not 0 < self._last_change > number - _RESTLESS:
@@ -157,7 +160,7 @@ class Consensus:
     def _update_penalties(self, number: int) -> None:
         """Each channel gets the neighbour's stiffness, or in later rounds the mean of the two."""
         setup, is_new = self.setup, False
-        for i, (at, offer) in enumerate(zip(setup.channels, self._heard, strict=True)):
+        for i, (at, offer) in enumerate(zip(setup.channels, self._their_offers, strict=True)):
             is_limited = bool(self._adapted or offer.adapted)
             is_shared = number > (_SHARED_WITH_LIMITS if is_limited else _SHARED_ANYWAY)
             made_from = offer.adapted, self._adapted * is_shared, is_shared

@@ -20,7 +20,7 @@ from .._network.options import Options, common, require_sampled
 from .data import AgentData
 from .gather import Gatherer
 from .law import AgentDesign, AgentLaw, Penalties, Tuning
-from .loop import Member, loops, observer_margin
+from .loop import AgentModel, loops, observer_margin
 from .model import planning_model, seen_part
 from .observer import STYLES, observer_gain
 from .penalties import PLAN, TARGET, channel_penalty, stiffnesses
@@ -46,8 +46,8 @@ class TeamDesign:
     redesigned: tuple[str, ...]
 
     @property
-    def members(self) -> dict[str, Member]:
-        return {name: Member(law.data, law.model) for name, law in self.laws.items()}
+    def agents(self) -> dict[str, AgentModel]:
+        return {name: AgentModel(law.data, law.model) for name, law in self.laws.items()}
 
 
 def designed_team(
@@ -75,18 +75,16 @@ def designed_team(
             around += [other for other in law.neighbours if other in network.parts]
     fresh = [gather(name) for name in dict.fromkeys([*suspects, *around])]
     changed = _members([d for d in fresh if d.name not in laws or not same(d, laws[d.name].data)])
-    members = {n: changed.get(n) or Member(laws[n].data, laws[n].model) for n in network.parts}
-    kept = (
-        old if old and (rules, _horizon(old, None)) == (old.rules, _horizon(old, gather)) else None
-    )
-    tuning = _tuning(
-        gather, rules, members, changed, kept and next(iter(kept.laws.values())).tuning
-    )
+    agents = {n: changed.get(n) or AgentModel(laws[n].data, laws[n].model) for n in network.parts}
+    before = None
+    if old and (rules, _horizon(old, None)) == (old.rules, _horizon(old, gather)):
+        before = next(iter(old.laws.values())).tuning
+    tuning = _tuning(gather, rules, agents, changed, before)
     if any(law.tuning != tuning for law in laws.values()):
-        changed = members
-    gains = _gains(members, changed, laws)
-    changed = {n: members[n] for n in (*changed, *(n for n in gains if n not in changed))}
-    penalties = _penalties(members, changed, laws, tuning.horizon, progress)
+        changed = agents
+    gains = _gains(agents, changed, laws)
+    changed = {n: agents[n] for n in (*changed, *(n for n in gains if n not in changed))}
+    penalties = _penalties(agents, changed, laws, tuning.horizon, progress)
     for name, (data, model) in changed.items():
         own = tuple(penalties[frozenset((name, channel.neighbour))] for channel in data.channels)
         laws[name] = AgentLaw(AgentDesign(data, tuning, gains[name], own), model)
@@ -101,48 +99,48 @@ def _horizon(old: TeamDesign, gather: Gatherer | None) -> int:
     return old.options.settings(old.network, next(iter(old.network.parts))).horizon
 
 
-def _members(every: list[AgentData]) -> dict[str, Member]:
-    members, reasons = {}, {}
+def _members(every: list[AgentData]) -> dict[str, AgentModel]:
+    agents, reasons = {}, {}
     for data in every:
         try:
-            members[data.name] = Member(data, planning_model(data))
+            agents[data.name] = AgentModel(data, planning_model(data))
         except (Refusal, SolverError) as reason:
             reasons[data.name] = str(reason)
     if reasons:
         raise DesignError(reasons)
-    return members
+    return agents
 
 
 def _tuning(
     gather: Gatherer,
     rules: Rules,
-    members: Mapping[str, Member],
+    agents: Mapping[str, AgentModel],
     changed: Collection[str],
     before: Tuning | None,
 ) -> Tuning:
-    settings = {name: gather.settings(name) for name in members}
+    settings = {name: gather.settings(name) for name in agents}
     horizon, terminal, offset_free = (
         common(settings, key) for key in ("horizon", "terminal", "offset_free")
     )
     if terminal not in ("lqr", "zero"):
         raise ModelError("This controller takes terminal='lqr' or 'zero'.")
-    every = [member.data for member in members.values()]
+    every = [agent.data for agent in agents.values()]
     if offset_free and not before and not any(data.tracked for data in every):
         raise ModelError("offset_free=True needs signals to hold. Name them with track=.")
     if rules.look_ahead and rules.look_ahead < horizon:
         raise ModelError(f"look_ahead is {rules.look_ahead}. Give at least the horizon, {horizon}.")
     had = before.horizon.length if before and before.horizon.terminal == terminal else None
     least = had or rules.look_ahead or horizon
-    around = changed if had else members
+    around = changed if had else agents
     if terminal == "zero":
-        length = _long_enough(members, around, least)
+        length = _long_enough(agents, around, least)
     else:
-        length = _look_ahead(members, around, least, is_fixed=bool(had or rules.look_ahead))
+        length = _look_ahead(agents, around, least, is_fixed=bool(had or rules.look_ahead))
         if rules.look_ahead and length != least:
             reason = (
                 f"with look_ahead={least} the loop is unstable. Give {length}, or leave it out."
             )
-            raise DesignError(dict.fromkeys(changed or members, reason))
+            raise DesignError(dict.fromkeys(changed or agents, reason))
     moves = offset_free or any(data.tracked or data.measured.labels for data in every)
     moves = moves or bool(before and before.horizon.is_movable)
     rate = float(np.clip(3 / horizon, *_OFFSET_RATES)) * offset_free
@@ -150,26 +148,26 @@ def _tuning(
     return Tuning(ending, rules.rounds, rules.tolerance, rate)
 
 
-def _long_enough(members: Mapping[str, Member], around: Collection[str], least: int) -> int:
+def _long_enough(agents: Mapping[str, AgentModel], around: Collection[str], least: int) -> int:
     """A plan that must end at a steady state needs the steps to get from one to another."""
-    steps = max((loop.staircase.steps for loop in loops(members, around)), default=0)
+    steps = max((loop.staircase.steps for loop in loops(agents, around)), default=0)
     if steps > least:
         warn(f"The plant: {too_few_steps(least, steps)}")
     return max(least, steps)
 
 
 def _look_ahead(
-    members: Mapping[str, Member], around: Collection[str], least: int, *, is_fixed: bool
+    agents: Mapping[str, AgentModel], around: Collection[str], least: int, *, is_fixed: bool
 ) -> int:
     """A length that `is_fixed` changes only if the loop would be unstable."""
-    length = max(least, 1 + any(len(m.data.channels) for m in members.values()) * (not is_fixed))
-    for loop in loops(members, around):
+    length = max(least, 1 + any(len(m.data.channels) for m in agents.values()) * (not is_fixed))
+    for loop in loops(agents, around):
         if is_fixed and loop.radius(length) < 1:
             continue
         try:
             found = loop.look_ahead(length)
         except Refusal as reason:
-            if len(loop.names) < len(members):
+            if len(loop.names) < len(agents):
                 continue  # those outside this neighbourhood may have the inputs that it lacks
             modes = [own for own in loop.staircase.fixed_modes if abs(own) >= 1 - tol.RANK]
             text = str(reason)
@@ -187,17 +185,17 @@ def _look_ahead(
 
 
 def _gains(
-    members: Mapping[str, Member], changed: Collection[str], laws: Mapping[str, AgentLaw]
+    agents: Mapping[str, AgentModel], changed: Collection[str], laws: Mapping[str, AgentLaw]
 ) -> dict[str, Array]:
     """Observers for those that changed; for all, if the network's errors would not die out else."""
-    if not any(member.data.sensing for member in members.values()):
-        return {name: observer_gain(members[name].data, STYLES[0]) for name in changed}
+    if not any(agent.data.sensing for agent in agents.values()):
+        return {name: observer_gain(agents[name].data, STYLES[0]) for name in changed}
     kept = {name: law.design.gain for name, law in laws.items()}
-    for gains in _candidates(members, changed):
-        if observer_margin(members, kept | gains) > 0:
+    for gains in _candidates(agents, changed):
+        if observer_margin(agents, kept | gains) > 0:
             return gains
     reasons = {}
-    for name, (data, _) in members.items():
+    for name, (data, _) in agents.items():
         if data.sensing:
             T, own = seen_part(data, data.sensing.C)
             if modes := undetected_modes(T @ data.matrices[0][:, own], data.sensing.C[:, own]):
@@ -209,23 +207,23 @@ def _gains(
         "the errors of its observer and its neighbours' feed each other. Measure the states that "
         "neighbours feel, or merge the subsystems that act on each other most."
     )
-    raise DesignError(reasons or {name: text for name, own in members.items() if own.data.sensing})
+    raise DesignError(reasons or {name: text for name, own in agents.items() if own.data.sensing})
 
 
 def _candidates(
-    members: Mapping[str, Member], changed: Collection[str]
+    agents: Mapping[str, AgentModel], changed: Collection[str]
 ) -> Iterator[dict[str, Array]]:
-    for names in [changed] + [members] * (len(changed) < len(members)):
+    for names in [changed] + [agents] * (len(changed) < len(agents)):
         for style in STYLES:
             try:
-                yield {name: observer_gain(members[name].data, style) for name in names}
+                yield {name: observer_gain(agents[name].data, style) for name in names}
             except Refusal:
                 continue
 
 
 def _penalties(
-    members: Mapping[str, Member],
-    changed: Mapping[str, Member],
+    agents: Mapping[str, AgentModel],
+    changed: Mapping[str, AgentModel],
     laws: Mapping[str, AgentLaw],
     horizon: Horizon,
     progress: bool | None,
@@ -235,7 +233,7 @@ def _penalties(
     waiting: dict[frozenset[str], tuple[Array, Array]] = {}  # the stiffnesses of one end
     with progress_bar(len(changed), "Designing", " subsystems", progress) as bar:
         for name, (data, model) in changed.items():
-            units = [_units(members[name], members[c.neighbour]) for c in data.channels]
+            units = [_units(agents[name], agents[c.neighbour]) for c in data.channels]
             plans = stiffnesses(plan_problem(data, model, horizon), units, PLAN)
             targets = stiffnesses(target_problem(data, model), units, TARGET)
             for channel, unit, *own in zip(data.channels, units, plans, targets, strict=True):
@@ -255,7 +253,7 @@ def _penalties(
     return found
 
 
-def _units(*ends: Member) -> Array:
+def _units(*ends: AgentModel) -> Array:
     """For each signal of a channel, the size at which it costs its two ends about one."""
     first, second = sorted(ends, key=lambda end: end.data.name)
     units = []

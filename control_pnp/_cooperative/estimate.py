@@ -40,7 +40,7 @@ class Estimate:
             self._felt = law.plan.received(memory[at.plan].reshape(2, -1)[0])[: data.sizes[2]]
         self._correct()
 
-    def hear(self, channel: int, predicted: Array) -> bool:
+    def receive(self, channel: int, predicted: Array) -> bool:
         """Takes a neighbour's `sent`, and says whether that has changed the estimate."""
         at = self._law.received[channel]
         if self._felt is None or np.array_equal(self._felt[at], predicted):

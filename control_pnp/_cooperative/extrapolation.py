@@ -29,7 +29,7 @@ class Extrapolation:
     def __call__(self, history: Array) -> Array:
         """Where to go on from. `history` has the offers by round."""
         steps = np.diff(history, axis=0).reshape(len(history) - 1, -1)
-        length = np.linalg.norm(steps[-1])
+        length = float(np.linalg.norm(steps[-1]))
         if length > self._before:  # the last extrapolation did more harm than good
             self._worthwhile *= _DISTRUST
         self._before = np.inf

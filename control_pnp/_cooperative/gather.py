@@ -79,7 +79,7 @@ def _echelon(effect: Array) -> tuple[Array, list[int]]:
     effect = effect / np.abs(effect).max(axis=1, keepdims=True)
     sizes = np.abs(effect).max(axis=0)
     triangle, order = linalg.qr(effect / sizes, mode="r", pivoting=True)
-    rank = np.count_nonzero(np.abs(np.diag(triangle)) > tol.ROUND_OFF * abs(triangle[0, 0]))
+    rank = int((np.abs(np.diag(triangle)) > tol.ROUND_OFF * abs(triangle[0, 0])).sum())
     if rank == len(sizes):
         return np.eye(rank), list(range(rank))
     rows = np.empty((rank, len(sizes)))

@@ -28,7 +28,7 @@ _MOST_VARIABLES = 1000  # of one plan, that a longer look-ahead may lead to
 _LONGEST = 200
 
 
-class Member(NamedTuple):
+class AgentModel(NamedTuple):
     data: AgentData
     model: Model
 
@@ -36,19 +36,19 @@ class Member(NamedTuple):
 class Loop:
     """A group of subsystems as one dense system, with all others at rest."""
 
-    def __init__(self, members: Mapping[str, Member]) -> None:
-        self.names = list(members)
-        models = [member.model for member in members.values()]
+    def __init__(self, agents: Mapping[str, AgentModel]) -> None:
+        self.names = list(agents)
+        models = [agent.model for agent in agents.values()]
         sizes = [model.states for model in models] + [model.inputs for model in models]
         places, every = slices(sizes), np.eye(sum(sizes))
         own = {  # each one's ``(x, u)`` in the plant's units
             name: model.stage[:, : model.states + model.inputs]
             @ np.vstack([every[places[i]], every[places[len(models) + i]]])
-            for i, (name, model) in enumerate(zip(members, models, strict=True))
+            for i, (name, model) in enumerate(zip(agents, models, strict=True))
         }
         rows = [
-            model.into @ data.dynamics @ _with_signals(data, own, members)
-            for data, model in members.values()
+            model.into @ data.dynamics @ _with_signals(data, own, agents)
+            for data, model in agents.values()
         ]
         n = sum(sizes[: len(models)])
         self.A, self.B = np.hsplit(np.vstack(rows), [n])
@@ -99,14 +99,14 @@ class Loop:
 
 
 def _with_signals(
-    data: AgentData, own: Mapping[str, Array], members: Mapping[str, Member]
+    data: AgentData, own: Mapping[str, Array], agents: Mapping[str, AgentModel]
 ) -> Array:
     """The stage of `data`, with `w` as its neighbours send it."""
     stage = own[data.name].copy()
     for channel in (channel for channel in data.channels if channel.neighbour in own):
         stage += (
             channel.received.T
-            @ _sent(members[channel.neighbour].data, data)
+            @ _sent(agents[channel.neighbour].data, data)
             @ own[channel.neighbour]
         )
     return stage
@@ -116,29 +116,29 @@ def _sent(sender: AgentData, receiver: AgentData) -> Array:
     return next(channel.sent for channel in sender.channels if channel.neighbour == receiver.name)
 
 
-def loops(members: Mapping[str, Member], around: Iterable[str]) -> Iterator[Loop]:
+def loops(agents: Mapping[str, AgentModel], around: Iterable[str]) -> Iterator[Loop]:
     """The whole network if it is small, and else neighbourhoods that cover those `around`."""
-    if sum(member.model.states for member in members.values()) <= MOST_STATES:
-        yield Loop(members)
+    if sum(agent.model.states for agent in agents.values()) <= MOST_STATES:
+        yield Loop(agents)
         return
     covered: set[str] = set()
     for name in around:
         if name in covered:
             continue
-        patch, states = [name], members[name].model.states
+        patch, states = [name], agents[name].model.states
         for inner in patch:
-            outer = [c.neighbour for c in members[inner].data.channels if c.neighbour not in patch]
-            states += sum(members[other].model.states for other in outer)
+            outer = [c.neighbour for c in agents[inner].data.channels if c.neighbour not in patch]
+            states += sum(agents[other].model.states for other in outer)
             if states > (MOST_STATES if inner == name else _PATCH):
                 break
             covered.add(inner)
             patch += outer
-        yield Loop({own: members[own] for own in patch})
+        yield Loop({own: agents[own] for own in patch})
 
 
-def observer_margin(members: Mapping[str, Member], gains: Mapping[str, Array]) -> float:
+def observer_margin(agents: Mapping[str, AgentModel], gains: Mapping[str, Array]) -> float:
     """One less the slowest mode of the estimation errors; for a large network, only its sign."""
-    every = {name: member.data for name, member in members.items()}
+    every = {name: agent.data for name, agent in agents.items()}
     seen = {n: seen_part(d, d.sensing.C if d.sensing else None) for n, d in every.items()}
     sizes = [len(part.kept) for part in seen.values()]
     at = {n: np.arange(own.start, own.stop) for n, own in zip(every, slices(sizes), strict=True)}

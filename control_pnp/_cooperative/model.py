@@ -57,7 +57,7 @@ def seen_part(data: AgentData, sensed: Array | None = None) -> Reduction:
     if is_definite(data.Q):
         return unreduced(n)
     seen = [data.Q, np.eye(n)[list(data.tracked)], data.limit_rows[:, :n], data.sent_rows[:, :n]]
-    rows = np.vstack(seen + [sensed] * (sensed is not None))
+    rows = np.vstack(seen if sensed is None else [*seen, sensed])
     return reduction(A, None if data.sensing else B, rows, state_sizes(data)) or unreduced(n)
 
 

@@ -35,7 +35,7 @@ class Horizon(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """``lower <= matrix @ (v, told) <= upper``, and what each row stands for."""
+    """``lower <= matrix @ (v, parameters) <= upper``, and what each row stands for."""
 
     matrix: Array
     lower: Array
@@ -50,7 +50,7 @@ class Rows(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """Minimize ``(v, told) @ cost @ (v, told) / 2`` over `v`, within the `rows`."""
+    """Minimize ``(v, parameters) @ cost @ (v, parameters) / 2`` over `v`, within the `rows`."""
 
     cost: Array  # its rows for `v` alone
     signals: list[Array]  # for each channel, those to agree on
@@ -65,7 +65,7 @@ class Problem(NamedTuple):
 
 
 def plan_problem(data: AgentData, model: Model, horizon: Horizon) -> Problem:
-    """It is told ``(x, push, target)``, for ``x+ = dynamics @ z + push`` and a target stage."""
+    """Its parameters are ``(x, push, target stage)``, where ``x+ = dynamics @ z + push``."""
     n, size = model.dynamics.shape
     stages, length = horizon.stages, horizon.length
     z, last = _trajectory(model, stages)
@@ -102,7 +102,7 @@ def plan_problem(data: AgentData, model: Model, horizon: Horizon) -> Problem:
 
 
 def target_problem(data: AgentData, model: Model) -> Problem:
-    """It is told ``(push, references)``, and finds a steady stage.
+    """Its parameters are ``(push, references)``, and it finds a steady stage.
 
     Tracked states come as near their references as they can, and then the stage cost is least.
     """
@@ -185,5 +185,5 @@ def _problem(
         places = start + np.arange(len(signals[-1])).reshape(len(z), len(both))
         received.append(places[:, len(sent) :] if is_first else places[:, : len(felt)])
         start += places.size
-    places = np.hstack([np.zeros((len(z), 0), np.intp), *received]).ravel()
-    return Problem(cost, signals, rows, result, places, np.arange(len(z)))
+    by_stage = np.hstack([np.zeros((len(z), 0), np.intp), *received]).ravel()
+    return Problem(cost, signals, rows, result, by_stage, np.arange(len(z)))

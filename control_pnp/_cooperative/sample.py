@@ -30,8 +30,8 @@ class Message(NamedTuple):
     plan: Offer
     target: Offer | None  # None while nothing moves the steady state
     predicted: Array  # the signals as predicted for this sample, which the receiver's sensors read
-    size: float  # the root of the cost of the largest plan that the sender has heard of
-    heard: int  # the last round in which it heard from the receiver
+    size: float  # the root of the cost of the largest plan that the sender knows of
+    acknowledged: int  # the last round in which it got a message from the receiver
     is_urgent: bool  # whether one of its limits waits for a closer agreement
 
 
@@ -65,7 +65,10 @@ class Sample:
         self._steady = np.zeros(len(law.model.cost))
         self._is_outdated = True  # the problems have not been solved for the present estimate
         self._is_agreed = self._is_urgent = self._is_urged = False
-        self._heard, self._heard_by = [0] * len(law.neighbours), [0] * len(law.neighbours)
+        self._last_received, self._last_acknowledged = (
+            [0] * len(law.neighbours),
+            [0] * len(law.neighbours),
+        )
         if any(map(np.count_nonzero, (estimate.push, estimate.references, memory[at.target]))):
             self._start_target()
 
@@ -78,11 +81,11 @@ class Sample:
             raise InfeasibleError({self._law.data.name: str(reason)}) from None
         except (SolverError, np.linalg.LinAlgError) as error:
             raise SolverError(f"Subsystem {self._law.data.name!r}: {error}") from None
-        targets = self._target.offers if self._target else [None] * len(self._heard)
+        targets = self._target.offers if self._target else [None] * len(self._last_received)
         return [
-            Message(plan, target, sent, self._size, heard, self._is_urgent)
-            for plan, target, sent, heard in zip(
-                self._plan.offers, targets, self._estimate.sent, self._heard, strict=True
+            Message(plan, target, sent, self._size, acknowledged, self._is_urgent)
+            for plan, target, sent, acknowledged in zip(
+                self._plan.offers, targets, self._estimate.sent, self._last_received, strict=True
             )
         ]
 
@@ -91,23 +94,26 @@ class Sample:
         self._is_urged, self._their_size = False, 0.0
         for i, message in enumerate(messages):
             if message:
-                self._heard[i], self._heard_by[i] = self.round, message.heard
+                self._last_received[i], self._last_acknowledged[i] = (
+                    self.round,
+                    message.acknowledged,
+                )
                 self._their_size = max(self._their_size, _FADING * message.size)
                 self._is_urged |= message.is_urgent
-                self._is_outdated |= self._estimate.hear(i, message.predicted)
+                self._is_outdated |= self._estimate.receive(i, message.predicted)
                 if message.target and not self._target:
                     self._start_target()
         self._size, silent = max(self._last_size, self._own_size, self._their_size), self._silent()
-        self._plan.hear([message and message.plan for message in messages], silent)
+        self._plan.receive([message and message.plan for message in messages], silent)
         if self._target:
-            self._target.hear([message and message.target for message in messages], silent)
+            self._target.receive([message and message.target for message in messages], silent)
         self._is_outdated |= self._plan.gives_way and self._size > _REPRICED * self._priced_size
         is_near = (
             not self._is_outdated and self._is_near(self._plan) and self._is_near(self._target)
         )
         self._is_urgent = is_near and not self._keeps_limits(silent)
         # A plan from an earlier sample confirms nothing.
-        is_waiting = any(not own and i not in silent for i, own in enumerate(self._heard))
+        is_waiting = any(not own and i not in silent for i, own in enumerate(self._last_received))
         self._is_agreed = is_near and not (self._is_urgent or is_waiting)
         return self._is_agreed or self.round >= self._law.tuning.rounds
 
@@ -168,19 +174,21 @@ class Sample:
         estimate, target, plan = self._estimate, self._target, self._plan
         is_outdated, self._is_outdated = self._is_outdated, False
         if target and (is_outdated or not self._is_near(target, _IDLE)):
-            told = np.concatenate([estimate.push, estimate.references])
+            parameters = np.concatenate([estimate.push, estimate.references])
             # A limit comes before a reference, as a reference comes before the cost.
-            bounds = target.setup.bounds(max(self._reprice(), *np.abs(told)) * _OVER_TRACKING)
-            target.solve(self.round, told, bounds, is_agreed=self._is_near(target))
+            bounds = target.setup.bounds(max(self._reprice(), *np.abs(parameters)) * _OVER_TRACKING)
+            target.solve(self.round, parameters, bounds, is_agreed=self._is_near(target))
             self._steady, is_outdated = target.result, True
         if is_outdated:
             self._own_size = self._distance()
             self._size = max(self._last_size, self._own_size, self._their_size)
         is_pressed = self._is_urgent or self._is_urged
         if is_outdated or is_pressed or not self._is_near(plan, _IDLE):
-            told = np.concatenate([estimate.state, estimate.push, self._steady])
+            parameters = np.concatenate([estimate.state, estimate.push, self._steady])
             is_agreed = self._is_near(plan) and not is_pressed
-            plan.solve(self.round, told, plan.setup.bounds(self._reprice()), is_agreed=is_agreed)
+            plan.solve(
+                self.round, parameters, plan.setup.bounds(self._reprice()), is_agreed=is_agreed
+            )
 
     def _reprice(self) -> float:
         if self._size > _REPRICED * self._priced_size:
@@ -202,7 +210,7 @@ class Sample:
         """The channels on which messages have long failed to get through, either way."""
         if self.round <= _PATIENCE:
             return []
-        last = map(min, self._heard, self._heard_by)
+        last = map(min, self._last_received, self._last_acknowledged)
         return [i for i, number in enumerate(last) if number < self.round - _PATIENCE]
 
     def _keeps_limits(self, silent: list[int]) -> bool:

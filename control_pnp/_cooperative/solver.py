@@ -58,7 +58,7 @@ class Solver:
         self._map = np.ascontiguousarray(
             linalg.solve_triangular(root, every[:, :count].T, lower=True).T
         )
-        self.told = every[:, count:] - self._map @ linalg.solve_triangular(
+        self.from_parameters = every[:, count:] - self._map @ linalg.solve_triangular(
             root, curvature[:, count:], lower=True
         )
         size = sum(map(len, signals))
@@ -78,7 +78,7 @@ class Solver:
     def solve(
         self, base: Array, pull: Array, bounds: Bounds, guess: Binding
     ) -> tuple[Array, Binding]:
-        """The values at the optimum, where `base` is ``self.told @ told``.
+        """The values at the optimum, where `base` is ``from_parameters @ parameters``.
 
         Raises Refusal if the rows that never give way contradict each other.
         """

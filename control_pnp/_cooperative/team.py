@@ -25,8 +25,7 @@ class Team:
         self._memories = list(zip(places[: len(laws)], places[len(laws) :], strict=True))
         self._measured = [ports.measured.find(law.data.measured.labels) for law in laws.values()]
         number = {name: i for i, name in enumerate(laws)}
-        # For each channel of each controller: who is at its other end, and which channel it is
-        # there.
+        # For each channel of each agent: who is at its other end, and its number there.
         self._routes = [
             [(number[other], laws[other].neighbours.index(name)) for other in law.neighbours]
             for name, law in laws.items()
@@ -47,7 +46,8 @@ class Team:
         ports, samples = self.ports, self._agreed(x, d, r, memory, lost)
         memory = np.empty(len(self.slots) + self.spare)
         u, estimate = np.empty(len(ports.inputs)), np.empty(len(self._states))
-        recovered, unreachable, unconverged, reasons = [], [], [], {}
+        recovered, unreachable, unconverged = [], [], []
+        reasons: dict[str, str] = {}
         for (name, sample), (labelled, spare) in zip(samples.items(), self._memories, strict=True):
             result = sample.result()
             if reason := sample.why_infeasible():

@@ -10,7 +10,7 @@ from .consensus import Offer
 from .law import AgentLaw
 from .sample import Message
 
-# A checksum of the rest; the channel's mark, the sample and the round; then `Message.heard`,
+# A checksum of the rest; the channel's mark, the sample and the round; then `Message.acknowledged`,
 # `is_urgent`, whether there is a target, `changed` and `adapted` of both offers, and `size`.
 _CHECKSUM, _HEADER = struct.Struct("<I"), struct.Struct("<IQII??IIIId")
 
@@ -37,7 +37,7 @@ def encode(law: AgentLaw, channel: int, sample: int, number: int, message: Messa
         _mark(law, channel, law.data.name),
         sample,
         number,
-        message.heard,
+        message.acknowledged,
         message.is_urgent,
         message.target is not None,
         *[*stamps, 0, 0][:4],
@@ -52,7 +52,9 @@ def decode(law: AgentLaw, channel: int, data: bytes) -> tuple[int, int, Message]
     body = data[_CHECKSUM.size :]
     if len(body) < _HEADER.size or _CHECKSUM.unpack_from(data)[0] != zlib.crc32(body):
         raise Foreign("is damaged, or is no message of an Agent")
-    mark, sample, number, heard, is_urgent, has_target, *stamps, size = _HEADER.unpack_from(body)
+    mark, sample, number, acknowledged, is_urgent, has_target, *stamps, size = _HEADER.unpack_from(
+        body
+    )
     if mark != _mark(law, channel, law.neighbours[channel]):
         raise Foreign("is from another subsystem or another design, or was meant for another")
     left = np.frombuffer(body, "<f8", offset=_HEADER.size)
@@ -69,4 +71,4 @@ def decode(law: AgentLaw, channel: int, data: bytes) -> tuple[int, int, Message]
     predicted = take(len(law.data.channels[channel].received))
     plan = offer(len(penalties.plan.basis), *stamps[:2])
     target = offer(len(penalties.target.basis), *stamps[2:]) if has_target else None
-    return sample, number, Message(plan, target, predicted, size, heard, is_urgent)
+    return sample, number, Message(plan, target, predicted, size, acknowledged, is_urgent)

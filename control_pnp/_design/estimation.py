@@ -131,7 +131,9 @@ class Uncertainty:
         self.limits = data.states.limits.A[:, self.kept] * scale / data.states.limits.b[:, None]
         sources = [source._replace(matrix=self.into @ source.matrix) for source in data.sources]
         self.coupling = Hulls.of(sources, self.size)
-        self.unheard = Hulls.of([source for source in sources if not source.known], self.size)
+        self.without_messages = Hulls.of(
+            [source for source in sources if not source.known], self.size
+        )
         self.noise = Hulls.of(sensors.sources, len(self.C))
         first = Source(
             data.name, "states", data.states.labels, self.into[:, :own], sensors.initial_error
@@ -165,7 +167,7 @@ class ErrorSet:
         seen = directions @ given.C
         return (
             self.supports(seen @ given.A)
-            + given.unheard.supports(seen)
+            + given.without_messages.supports(seen)
             + given.noise.supports(directions)
         )
 

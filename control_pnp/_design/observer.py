@@ -154,7 +154,7 @@ def _innovation_box(given: Uncertainty, errors: ErrorSet) -> tuple[Array, Array,
     prediction = lyapunov(errors.F.T, errors.drive.spread) + given.first.spread
     noise = given.A @ errors.L
     spread = errors.F @ prediction @ errors.F.T + noise @ given.noise.spread @ noise.T
-    spread = given.C @ (spread + given.unheard.spread) @ given.C.T + given.noise.spread
+    spread = given.C @ (spread + given.without_messages.spread) @ given.C.T + given.noise.spread
     bases = [np.eye(len(spread))]
     if len(spread) > 1 and (unit := np.sqrt(np.abs(np.diag(spread)))).all():
         values, vectors = linalg.eigh(spread / np.outer(unit, unit))

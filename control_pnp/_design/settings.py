@@ -24,6 +24,7 @@ from .._base.arrays import (
 from .._base.errors import ModelError
 from .._base.names import spelt_out
 from .._base.polytope import Polytope
+from .._base.types import Matrix, Set
 from .._model.expansion import Expansion, Uses
 from .._model.limits import as_polytope, tidy
 from .._model.sizes import definite_input_weight
@@ -59,7 +60,7 @@ class Terminal:
     True
     """
 
-    def __init__(self, K: Any, P: Any, region: Any = None) -> None:
+    def __init__(self, K: Matrix, P: Matrix, region: Set | None = None) -> None:
         self.K = frozen(as_array(K, "Terminal: K"))
         self.P = frozen(as_array(P, "Terminal: P"))
         labels = [f"x[{i}]" for i in range(np.atleast_2d(self.K).shape[1])]

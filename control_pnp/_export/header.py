@@ -36,7 +36,7 @@ typedef struct {{
     /* About the last step, for reading. */
     double estimate[{a.estimate}]; /* {estimate} */
     int is_reachable;   /* 0 if it aims for the nearest admissible steady state instead of r */
-    int is_disbelieved; /* 1 if a message was outside its sender's limits, and so was not used */
+    int is_message_rejected; /* 1 if a message was outside its sender's limits, and not used */
     int is_fallback;    /* 1 if the distributed law failed, so that the decentralized one acted */
     int iterations;     /* of its solver */
 

@@ -111,7 +111,7 @@ def _messages(policy: TubePolicy, rng: np.random.Generator) -> Array:
     (controller,) = policy.controllers
     if not controller.senders:
         return np.zeros(0)
-    coupling, is_heard = controller.law.coupling, controller.is_heard
-    direction = rng.uniform(-1, 1, is_heard.sum())
-    usage = np.abs(coupling.limits[:, is_heard] @ direction).max(initial=0.0)
-    return coupling.centre[is_heard] + direction / (2 * usage or 1.0)
+    coupling, is_received = controller.law.coupling, controller.is_received
+    direction = rng.uniform(-1, 1, is_received.sum())
+    usage = np.abs(coupling.limits[:, is_received] @ direction).max(initial=0.0)
+    return coupling.centre[is_received] + direction / (2 * usage or 1.0)

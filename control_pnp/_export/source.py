@@ -49,7 +49,7 @@ int {p}_step({p}_memory *memory, const double *y, const double *d, const double 
     const pnp_status status =
         pnp_sample(&controller, &work, &warm, &signals, memory->state, u, &report);
 {estimate}    memory->is_reachable = report.is_reachable;
-    memory->is_disbelieved = report.is_disbelieved;
+    memory->is_message_rejected = report.is_message_rejected;
     memory->is_fallback = report.is_fallback;
     memory->iterations = report.iterations;
     return (int)status;

@@ -14,7 +14,7 @@ from .._base.errors import warn
 
 # What a step reports, as in `pnp_status` and in module.c.
 OK, RECOVERING, INFEASIBLE, UNSOLVED, BAD_SIGNAL = range(5)
-STATUS, UNREACHABLE, DISBELIEVED, FALLBACK = 7, 8, 16, 32
+STATUS, UNREACHABLE, REJECTED, FALLBACK = 7, 8, 16, 32
 
 
 class Controller(Protocol):

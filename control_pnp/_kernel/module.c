@@ -14,23 +14,24 @@
 #include "module_record.h"
 
 /* Beside a `pnp_status`, in what `Group.step` reports. */
-enum { UNREACHABLE = 8, DISBELIEVED = 16, FALLBACK = 32, NOT_PLAIN = -1 };
-/* The groups of a member's places in the network's vectors, in their order. */
+enum { UNREACHABLE = 8, REJECTED = 16, FALLBACK = 32, NOT_PLAIN = -1 };
+/* The groups of a controller's places in the network's vectors, in their order. */
 enum { READINGS, LOADS, REFERENCES, RECEIVED, INPUTS, MEMORY, ESTIMATE, KINDS };
 
+/* One local controller in a group. */
 typedef struct {
     const pnp_controller *c;
     const int *places[KINDS];
     int counts[KINDS];
     pnp_warm warm;
-} Member;
+} Local;
 
 typedef struct {
     PyObject_HEAD PyObject *controllers;
-    Member *members;
+    Local *locals;
     Py_ssize_t count, lengths[KINDS];
     int *places, *integers, most_iterations;
-    double *reals, *signals, *own; /* the workspace, the network's signals, and one member's */
+    double *reals, *signals, *own; /* the workspace, the network's signals, and one controller's */
     size_t warm_reals, warm_integers;
     pnp_warm cold;
 } Group;
@@ -131,27 +132,27 @@ static PyObject *controller_is_feasible(PyObject *self, PyObject *values) {
 static void group_free(PyObject *object) {
     Group *self = (Group *)object;
     Py_XDECREF(self->controllers);
-    PyMem_Free(self->members), PyMem_Free(self->places);
+    PyMem_Free(self->locals), PyMem_Free(self->places);
     PyMem_Free(self->reals), PyMem_Free(self->integers);
     release(object);
 }
 
-/* Hands each member its places, and checks them. They follow each other, and each member's begin
- * with the number of its estimates. */
-static int place_members(Group *self, Py_ssize_t total) {
+/* Hands each controller its places, and checks them. They follow each other, and each controller's
+ * begin with the number of its estimates. */
+static int place_locals(Group *self, Py_ssize_t total) {
     const int *next = self->places, *end = self->places + total;
     for (Py_ssize_t i = 0; i < self->count; i++) {
         PyObject *item = PyTuple_GetItem(self->controllers, i);
         if ((PyObject *)Py_TYPE(item) != controller_type || next == end) return 0;
-        Member *member = self->members + i;
-        const pnp_controller *c = member->c = &((Controller *)item)->c;
+        Local *local = self->locals + i;
+        const pnp_controller *c = local->c = &((Controller *)item)->c;
         const int counts[KINDS] = {c->readings,   c->loads,           c->references, c->received,
                                    c->all_inputs, pnp_memory_size(c), *next++};
         if (counts[ESTIMATE] < 0 || counts[ESTIMATE] > (c->filtered ? c->filtered : c->states))
             return 0;
         for (int kind = 0; kind < KINDS; kind++) {
             if (counts[kind] > end - next) return 0;
-            member->places[kind] = next, member->counts[kind] = counts[kind];
+            local->places[kind] = next, local->counts[kind] = counts[kind];
             if (!are_within(next, counts[kind], 0,
                             self->lengths[kind == RECEIVED ? READINGS : kind]))
                 return 0;
@@ -161,12 +162,13 @@ static int place_members(Group *self, Py_ssize_t total) {
     return next == end;
 }
 
-/* One workspace serves all members in turn. Each has its own warm start, and a cold one comes last.
+/* One workspace serves all controllers in turn. Each has its own warm start, and a cold one comes
+ * last.
  */
 static int make_room(Group *self) {
     size_t work = 0, own = 0, integers = 0, signals = (size_t)self->count, prices = 0, capacity = 0;
     for (int kind = 0; kind < KINDS; kind++) signals += (size_t)self->lengths[kind];
-    for (const Member *m = self->members; m < self->members + self->count; m++) {
+    for (const Local *m = self->locals; m < self->locals + self->count; m++) {
         size_t count = 0;
         for (int kind = 0; kind < KINDS; kind++) count += (size_t)m->counts[kind];
         own = Py_MAX(own, count);
@@ -182,7 +184,7 @@ static int make_room(Group *self) {
     if (!self->reals || !self->integers) return 0;
     self->signals = self->reals + work, self->own = self->signals + signals;
     pnp_warm next = {self->own + own, NULL, self->integers + integers};
-    for (Member *m = self->members; m < self->members + self->count; m++) {
+    for (Local *m = self->locals; m < self->locals + self->count; m++) {
         m->warm =
             (pnp_warm){next.prices, (float *)(next.prices + pnp_price_count(m->c)), next.keys};
         next.prices += warm_reals(m->c), next.keys += m->c->capacity + 2;
@@ -207,10 +209,10 @@ static PyObject *group_new(PyTypeObject *type, PyObject *arguments, PyObject *ke
     self->controllers = Py_NewRef(controllers);
     self->count = PyTuple_Size(controllers);
     if ((self->places = copy_of(places, sizeof(int), &total))) {
-        self->members = PyMem_Calloc((size_t)self->count + 1, sizeof(Member));
-        if (self->members && !place_members(self, total)) {
+        self->locals = PyMem_Calloc((size_t)self->count + 1, sizeof(Local));
+        if (self->locals && !place_locals(self, total)) {
             PyErr_SetString(PyExc_ValueError, "the controllers do not fit the network's signals");
-        } else if (self->members && make_room(self)) {
+        } else if (self->locals && make_room(self)) {
             return (PyObject *)self;
         } else {
             PyErr_NoMemory();
@@ -220,9 +222,10 @@ static PyObject *group_new(PyTypeObject *type, PyObject *arguments, PyObject *ke
     return NULL;
 }
 
-/* One member's sample, between the network's `vectors`. Gives its status and what goes with it. */
-static int step_member(Group *self, const Member *m, double *const *vectors, int is_warm,
-                       int hears) {
+/* One controller's sample, between the network's `vectors`. Gives its status and what goes with it.
+ */
+static int step_local(Group *self, const Local *m, double *const *vectors, int is_warm,
+                      int has_messages) {
     const pnp_controller *c = m->c;
     double *own[KINDS], *next = self->own;
     pnp_work w;
@@ -235,7 +238,7 @@ static int step_member(Group *self, const Member *m, double *const *vectors, int
     if (!is_warm) pnp_zero(self->cold.prices, pnp_price_count(c)), self->cold.keys[1] = 0;
     pnp_lay_out(c, self->reals, self->integers, &w);
     const pnp_signals signals = {own[READINGS], own[LOADS], own[REFERENCES],
-                                 hears ? own[RECEIVED] : NULL};
+                                 has_messages ? own[RECEIVED] : NULL};
     const int status = (int)pnp_sample(c, &w, is_warm ? &m->warm : &self->cold, &signals,
                                        own[MEMORY], own[INPUTS], &report);
     for (int i = 0; i < m->counts[ESTIMATE]; i++) {
@@ -245,12 +248,13 @@ static int step_member(Group *self, const Member *m, double *const *vectors, int
         for (int i = 0; i < m->counts[kind]; i++) vectors[kind][m->places[kind][i]] = own[kind][i];
     }
     self->most_iterations = Py_MAX(self->most_iterations, report.iterations);
-    return status | UNREACHABLE * !report.is_reachable | DISBELIEVED * report.is_disbelieved |
+    return status | UNREACHABLE * !report.is_reachable | REJECTED * report.is_message_rejected |
            FALLBACK * report.is_fallback;
 }
 
-/* A large network's data does not stay in the cache, so each member's is fetched a turn ahead. */
-static void fetch_ahead(const Member *m) {
+/* A large network's data does not stay in the cache, so each controller's is fetched a turn ahead.
+ */
+static void fetch_ahead(const Local *m) {
 #ifdef __GNUC__
     const pnp_controller *c = m->c;
     const int is_planning = m->warm.keys[1] != 0;
@@ -274,23 +278,25 @@ static void fetch_ahead(const Member *m) {
 #endif
 }
 
-/* group.step(y, d, r, memory, u, next_memory[, estimate, reports, unheard, is_warm])
+/* group.step(y, d, r, memory, u, next_memory[, estimate, reports, without_messages, is_warm])
  *
  * Fills in the arrays from `u` to `reports` that are not None, and gives all reports or-ed
  * together; or NOT_PLAIN, if an argument is no plain vector of the right length. `d`, `r` and
- * `memory` may be None. `unheard` has a byte for each member, which is not zero if it misses a
- * message. */
+ * `memory` may be None. `without_messages` has a byte for each controller, which is not zero if it
+ * misses a message. */
 static PyObject *group_step(PyObject *object, PyObject *const *arguments, Py_ssize_t given) {
     Group *self = (Group *)object;
     static const int read[] = {READINGS, LOADS, REFERENCES, MEMORY};
     const Py_ssize_t *n = self->lengths;
     double *vectors[KINDS], *next = self->signals;
-    char *unheard = NULL;
+    char *without_messages = NULL;
     Py_ssize_t count = self->count;
     if (given != 6 && given != 10)
         return PyErr_Format(PyExc_TypeError, "step takes 6 or 10 arguments");
-    if (given == 10 && PyBytes_AsStringAndSize(arguments[8], &unheard, &count) < 0) return NULL;
-    if (count != self->count) return PyErr_Format(PyExc_ValueError, "unheard has the wrong length");
+    if (given == 10 && PyBytes_AsStringAndSize(arguments[8], &without_messages, &count) < 0)
+        return NULL;
+    if (count != self->count)
+        return PyErr_Format(PyExc_ValueError, "without_messages has the wrong length");
     for (int kind = 0; kind < KINDS; next += n[kind++]) vectors[kind] = next;
     vectors[RECEIVED] = vectors[READINGS];
     for (int i = 0; i < 4; i++) {
@@ -304,9 +310,9 @@ static PyObject *group_step(PyObject *object, PyObject *const *arguments, Py_ssi
     const int is_warm = given == 6 || arguments[9] == Py_True;
     int all = 0;
     for (Py_ssize_t i = 0; i < count; i++) {
-        if (i + 2 < count) fetch_ahead(self->members + i + 1);
-        const int report =
-            step_member(self, self->members + i, vectors, is_warm, !(unheard && unheard[i]));
+        if (i + 2 < count) fetch_ahead(self->locals + i + 1);
+        const int report = step_local(self, self->locals + i, vectors, is_warm,
+                                      !(without_messages && without_messages[i]));
         reports[i] = (unsigned char)report, all |= report;
     }
     for (int i = 0; i < (given == 6 ? 2 : 3); i++) {
@@ -326,7 +332,7 @@ static PyObject *group_forget(PyObject *object, PyObject *nothing) {
     Py_RETURN_NONE;
 }
 
-/* group.most_iterations(): of any one member's sample so far */
+/* group.most_iterations(): of any one controller's sample so far */
 static PyObject *group_most_iterations(PyObject *self, PyObject *nothing) {
     (void)nothing;
     return PyLong_FromLong(((Group *)self)->most_iterations);

@@ -67,7 +67,7 @@ static int read_sizes(pnp_controller *c, PyObject *layout) {
     SIZE(filtered); SIZE(remembered); SIZE(has_sensors);
     SIZE(states); SIZE(inputs); SIZE(state_limits); SIZE(input_limits); SIZE(moves); SIZE(shifts);
     SIZE(weights); SIZE(segments); SIZE(hulls); SIZE(largest_hull); SIZE(is_smooth);
-    SIZE(gauge.rows); SIZE(blind.rows); SIZE(is_restrained); SIZE(received_limits);
+    SIZE(gauge.rows); SIZE(blind.rows); SIZE(has_shared_inputs); SIZE(received_limits);
     SIZE(horizon); SIZE(signals); SIZE(state_signals); SIZE(capacity);
     SIZE(terminal_rows); SIZE(end_rows); SIZE(ends_at_target); SIZE(has_own_terminal);
     SIZE(integrates); SIZE(recovers); SIZE(laws); SIZE(rate_limits); SIZE(can_coast);
@@ -88,7 +88,7 @@ static int read_record(Controller *self, PyObject *layout) {
     const double f = c->filtered, p = c->readings, d = c->loads, r = c->references, w = c->received;
     const double limits = c->state_limits + c->input_limits, signals = c->signals,
                  ends = c->end_rows;
-    const double hears = w > 0, recovers = c->recovers > 0;
+    const double has_messages = w > 0, recovers = c->recovers > 0;
     Py_ssize_t start;
     /* clang-format off */
     REALS(reading_centre, p); REALS(load_centre, d); REALS(load_default, d);
@@ -115,7 +115,7 @@ static int read_record(Controller *self, PyObject *layout) {
     REALS(terminal_excess, n * n * (c->has_own_terminal > 0));
     REALS(terminal_metric, n * n * (c->has_own_terminal > 0));
     REALS(coupling, n * w); REALS(received_rows, c->received_limits * w);
-    REALS(steer, hears * m * q); REALS(cancel, hears * m * n); REALS(next_cost, hears * m * (m + n));
+    REALS(steer, has_messages * m * q); REALS(cancel, has_messages * m * n); REALS(next_cost, has_messages * m * (m + n));
     REALS(blind.view, c->blind.rows * n); REALS(blind.G, c->blind.rows * q);
     REALS(offset_rate, c->integrates); REALS(lasting_offset, c->integrates * r * n * (q == 0));
     REALS(sensed_offset, c->integrates * r * p * (c->has_sensors > 0));

@@ -6,8 +6,9 @@
 
 #define PNP_AIM 2.0            /* any number above one */
 #define PNP_SMOOTH_BELOW 0.999 /* nearer the boundary, the weights have no freedom left */
-#define PNP_SMOOTH_SLACK 100.0 /* a set this many times wider than needed is as good as the whole  \
-                                */
+#define PNP_SMOOTH_SLACK                                                                           \
+    100.0 /* a set this many times wider than needed is as good as the whole                       \
+           */
 #define PNP_FAILED (-1.0)
 
 /* From the last sample's `prices` if they point the right way, and else from `factor` times rhs. */
@@ -90,9 +91,10 @@ static void pnp_anticipate(const pnp_controller *c, pnp_work *w, const double *a
     double *drift = w->stage, *step = w->stage + n, scale;
     for (int i = 0; i < c->received; i++) received[i] = absolute[i] - c->received_centre[i];
     if (!(pnp_largest(received, c->received) < HUGE_VAL)) return; /* one is lost */
-    const double heard = pnp_usage(c->received_rows, received, c->received_limits, c->received);
-    report->is_disbelieved = heard > 1.0 + PNP_VIOLATION;
-    if (report->is_disbelieved || m == 0) return;
+    const double sender_usage =
+        pnp_usage(c->received_rows, received, c->received_limits, c->received);
+    report->is_message_rejected = sender_usage > 1.0 + PNP_VIOLATION;
+    if (report->is_message_rejected || m == 0) return;
     pnp_product(drift, c->A, w->error, n, n);
     pnp_add_product(drift, 1.0, c->coupling, received, n, c->received);
     const double multiple = pnp_decompose(c, &c->blind, w, drift, prices, &scale);
@@ -109,11 +111,11 @@ static void pnp_anticipate(const pnp_controller *c, pnp_work *w, const double *a
     }
     double fraction = curvature > 0.0 ? pnp_clip(gain, 0.0, curvature) / curvature : 0.0;
     /* An input that disturbs others has to fade along with the errors that it answers. */
-    const double level = pnp_max(heard, pnp_usage(c->input_rows, safe, c->input_limits, m));
+    const double level = pnp_max(sender_usage, pnp_usage(c->input_rows, safe, c->input_limits, m));
     for (int i = 0; i < c->input_limits; i++) {
         const double *row = c->input_rows + i * m, push = pnp_dot(row, step, m);
         double most = 1.0 - PNP_BACKOFF - pnp_dot(row, w->u, m);
-        if (c->is_restrained) most = pnp_min(most, level);
+        if (c->has_shared_inputs) most = pnp_min(most, level);
         const double room = pnp_max(most - pnp_dot(row, safe, m), 0.0);
         if (push > room) fraction = pnp_min(fraction, room / push);
     }

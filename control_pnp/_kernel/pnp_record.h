@@ -32,8 +32,8 @@ typedef enum {
 
 /* What else there is to say of a sample. */
 typedef struct {
-    int is_reachable;   /* whether the target meets the references */
-    int is_disbelieved; /* whether a message was outside its sender's limits */
+    int is_reachable;        /* whether the target meets the references */
+    int is_message_rejected; /* whether a message was outside its sender's limits */
     int is_fallback; /* whether the distributed law failed, so that the decentralized one acted */
     int iterations;  /* of all its solves together */
 } pnp_report;
@@ -104,7 +104,7 @@ typedef struct {
     const double *terminal_metric; /* and its inverse is I - last' metric last */
 
     /* The distributed law. */
-    int is_restrained, received_limits;
+    int has_shared_inputs, received_limits;
     const double *coupling;      /* n by received */
     const double *received_rows; /* received_limits by received */
     const double *steer, *cancel, *next_cost;

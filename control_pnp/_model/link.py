@@ -8,6 +8,7 @@ import numpy as np
 from .._base import tolerances as tol
 from .._base.arrays import Array, as_array, as_matrix, frozen
 from .._base.errors import ModelError
+from .._base.types import Matrix
 from .subsystem import Subsystem, replaced
 
 
@@ -47,7 +48,11 @@ class Link:
     """
 
     def __init__(
-        self, first: str, second: str, gains: Sequence[Any], outputs: Sequence[Any] | None = None
+        self,
+        first: str,
+        second: str,
+        gains: Sequence[Matrix],
+        outputs: Sequence[Matrix] | None = None,
     ) -> None:
         self.ends = (str(first), str(second))
         if self.ends[0] == self.ends[1]:

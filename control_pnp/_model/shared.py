@@ -32,7 +32,9 @@ class SharedLimit(NamedTuple):
 def shared_limits(labels: Sequence[str], limits: Polytope) -> list[SharedLimit]:
     """Each row of `limits` that has a bound, over the signals that it involves."""
     return [
-        SharedLimit(tuple(labels[i] for i in np.flatnonzero(row)), frozen(row[row != 0]), bound)
+        SharedLimit(
+            tuple(labels[i] for i in np.flatnonzero(row).tolist()), frozen(row[row != 0]), bound
+        )
         for row, bound in zip(limits.A, limits.b.tolist(), strict=True)
         if bound < np.inf
     ]

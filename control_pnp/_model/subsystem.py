@@ -22,6 +22,7 @@ from .._base.errors import ModelError
 from .._base.labelled import by_label, is_series
 from .._base.names import matching, spelt_out
 from .._base.polytope import Polytope, everything
+from .._base.types import ErrorBound, Limits, Matrix, Values
 from .controllability import staircase
 from .limits import as_error_bound, as_limits, as_rate_limits
 
@@ -122,30 +123,30 @@ class Subsystem:
     def __init__(
         self,
         name: str,
-        A: Any,
-        B: Any = None,
-        couplings: Mapping[str, Any] | None = None,
+        A: Matrix,
+        B: Matrix | None = None,
+        couplings: Mapping[str, Matrix] | None = None,
         *,
-        E: Any = None,
-        input_couplings: Mapping[str, Any] | None = None,
-        disturbance_couplings: Mapping[str, Any] | None = None,
+        E: Matrix | None = None,
+        input_couplings: Mapping[str, Matrix] | None = None,
+        disturbance_couplings: Mapping[str, Matrix] | None = None,
         states: Sequence[str] | None = None,
         inputs: Sequence[str] | None = None,
         disturbances: Sequence[str] | None = None,
-        state_limits: Any = None,
-        input_limits: Any = None,
-        disturbance_limits: Any = None,
-        operating_point: Sequence[Any] | None = None,
+        state_limits: Limits | None = None,
+        input_limits: Limits | None = None,
+        disturbance_limits: Limits | None = None,
+        operating_point: Sequence[Values] | None = None,
         dt: float = 0,
-        C: Any = None,
-        D: Any = None,
+        C: Matrix | None = None,
+        D: Matrix | None = None,
         outputs: Sequence[str] | None = None,
         delays: Mapping[str, float] | None = None,
-        output_limits: Any = None,
-        input_rates: Any = None,
+        output_limits: Limits | None = None,
+        input_rates: Limits | None = None,
         sensors: Sequence[str] | None = None,
-        noise: Any = None,
-        initial_error: Any = None,
+        noise: ErrorBound | None = None,
+        initial_error: ErrorBound | None = None,
     ) -> None:
         if not isinstance(name, str | int | np.integer) or name == "":
             raise ModelError(f"A subsystem's name must be a string, not {name!r:.60}.")

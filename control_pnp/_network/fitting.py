@@ -275,7 +275,7 @@ def _reach(network: Network, label: str) -> float:
     drivers += [(M, network[j], INPUTS) for j, M in part.input_couplings.items()]
     drivers += [(M, network[j], STATES) for j, M in part.couplings.items()]
     pushes = np.hstack(
-        [M * np.nan_to_num(_extents(network, *own), posinf=0) for M, *own in drivers]
+        [M * np.nan_to_num(_extents(network, own, kind), posinf=0) for M, own, kind in drivers]
     )
     steps = powers(part.A / max(1.0, spectral_radius(part.A)), _REACH_STEPS)
     reach = np.abs(steps @ pushes).sum(axis=(0, 2))[place] if kind == STATES else 0.0

@@ -36,7 +36,8 @@ class Demands:
 
     def __init__(self, needs: Mapping[str, Needs], sides: Mapping[Side, int]) -> None:
         """`sides` numbers the ranges."""
-        blocks, self.limits = [], []
+        blocks = []
+        self.limits: list[tuple[str, str]] = []
         for name, own in needs.items():
             rows = len(self.limits) + np.arange(len(own.texts))
             blocks.append((rows, np.array([sides[side] for side in own.felt], np.intp), own.gains))

@@ -58,7 +58,9 @@ class TubePolicy:
                 ports.states.of[own.name],
                 ports.measured.find(own.law.data.measured_labels),
                 ports.references.of[own.name],
-                np.concatenate([_NONE, *(ports.states.of[s.owner] for s, _ in own.heard)])
+                np.concatenate(
+                    [_NONE, *(ports.states.of[s.owner] for s, _ in own.received_sources)]
+                )
                 if own.senders
                 else _NONE,
                 ports.inputs.of[own.name],
@@ -89,7 +91,7 @@ class TubePolicy:
             references[name] = [data.states.labels[i] for i in track], data.states.operating[track]
             inputs[name] = data.external.input_labels, data.external.input_values
         first = controllers[0]
-        for source, centre in first.heard if alone else ():
+        for source, centre in first.received_sources if alone else ():
             readings[source.owner] = source.labels, centre
         y, d, r, u = map(Signals.in_sequence, (readings, loads, references, inputs))
         senses = any(own.law.given.sensors for own in controllers)
@@ -108,10 +110,10 @@ class TubePolicy:
     ) -> Outcome:
         """Every solve starts cold here, so that the outcome depends on the arguments alone."""
         count = len(self.controllers)
-        unheard = bytes(count)
+        without_messages = bytes(count)
         if lost:
             misses = (any(is_lost(lost, j, c.name) for j in c.senders) for c in self.controllers)
-            unheard = bytes(misses)
+            without_messages = bytes(misses)
         u, after, estimate = (
             np.empty(len(self.ports.inputs)),
             memory.copy(),
@@ -119,16 +121,18 @@ class TubePolicy:
         )
         reports = np.full(count, _kernel.UNSOLVED, np.uint8)
         if self.kernel:
-            self.kernel.step(x, d, r, memory, u, after, estimate, reports, unheard, False)
+            self.kernel.step(x, d, r, memory, u, after, estimate, reports, without_messages, False)
         recovered, unreachable = [], []
         reasons: dict[str, Reason] = {}
-        for i in np.flatnonzero(reports & (0xFF ^ _kernel.DISBELIEVED)).tolist():
+        for i in np.flatnonzero(reports & (0xFF ^ _kernel.REJECTED)).tolist():
             own, at, report = self.controllers[i], self.places[i], int(reports[i])
             is_reachable = not report & _kernel.UNREACHABLE
             is_recovering = report & _kernel.STATUS == _kernel.RECOVERING
             if report & _kernel.STATUS > _kernel.RECOVERING or report & _kernel.FALLBACK:
                 try:
-                    step = own.step(self.reading(i, x, d, r, memory, hears=not unheard[i]))
+                    step = own.step(
+                        self.reading(i, x, d, r, memory, has_messages=not without_messages[i])
+                    )
                 except InfeasibleError as error:
                     reasons |= {} if trial else error._reasons
                     u[at.inputs], is_recovering = self.ports.inputs.operating[at.inputs], True
@@ -144,15 +148,15 @@ class TubePolicy:
         return Outcome(u, after, recovered, unreachable, shown)
 
     def reading(
-        self, i: int, x: Array, d: Array, r: Array, memory: Array, *, hears: bool
+        self, i: int, x: Array, d: Array, r: Array, memory: Array, *, has_messages: bool
     ) -> Reading:
         """What controller number `i` is given."""
         at = self.places[i]
-        received = x[at.received] if hears else None
+        received = x[at.received] if has_messages else None
         return Reading(x[at.readings], d[at.loads], r[at.references], received, memory[at.memory])
 
     def requests(self, x: Array, d: Array, r: Array, memory: Array) -> Iterator[Request]:
-        """What each law is told, if the plant's own states are known to be `x`."""
+        """What each law is given, if the plant's own states are known to be `x`."""
         for own, at in zip(self.controllers, self.places, strict=True):
             yield own.request_at(x[at.states], d[at.loads], r[at.references], memory[at.memory])
 
@@ -161,7 +165,7 @@ class TubePolicy:
         reasons = {}
         requests = self.requests(x, d, self.ports.references.operating, memory)
         for own, request in zip(self.controllers, requests, strict=True):
-            law, compiled = own.law, _compiled(own)
+            law, compiled = own.law, compiled_controller(own)
             if compiled and compiled.is_feasible(np.concatenate(law.scaled(request)[:2])):
                 continue
             if not law.is_feasible(request):
@@ -190,14 +194,14 @@ class TubePolicy:
             self.slots,
             self.states,
         )
-        compiled = tuple(map(_compiled, self.controllers))
+        compiled = tuple(map(compiled_controller, self.controllers))
         return extension.Group(
             compiled, np.concatenate(places).astype(np.intc), (*map(len, vectors),)
         )
 
 
-def _compiled(controller: LocalController) -> _kernel.Controller | None:
-    law, key = controller.law, (_kernel, controller.senders, controller.is_restrained)
+def compiled_controller(controller: LocalController) -> _kernel.Controller | None:
+    law, key = controller.law, (_kernel, controller.senders, controller.has_shared_inputs)
     if key not in law.derived and (extension := _kernel.compiled()):
         try:
             record = record_of(controller)

@@ -36,21 +36,21 @@ class LocalController(NamedTuple):
     law: LocalLaw
     is_distributed: bool = False
     senders: tuple[str, ...] = ()  # whose messages it uses; a design may cover unplugged ones too
-    is_restrained: bool = False  # whether its inputs act on other subsystems
+    has_shared_inputs: bool = False  # whether its inputs act on other subsystems
 
     @property
     def name(self) -> str:
         return self.law.data.name
 
     @property
-    def heard(self) -> list[tuple[Source, Array]]:
+    def received_sources(self) -> list[tuple[Source, Array]]:
         """The terms of the coupling that messages tell, each with its signals' held values."""
         pairs = zip(self.law.data.sources, self.law.data.source_operating, strict=True)
         return [pair for pair in pairs if pair[0].known and pair[0].owner in self.senders]
 
     @property
-    def is_heard(self) -> np.ndarray:
-        """For each signal that the law could be told, whether its sender is plugged in."""
+    def is_received(self) -> np.ndarray:
+        """For each signal that the law could receive, whether its sender is plugged in."""
         known = [source for source in self.law.data.sources if source.known]
         return np.array([own.owner in self.senders for own in known for _ in own.labels], bool)
 
@@ -71,13 +71,13 @@ class LocalController(NamedTuple):
         return Step(self.applied(decision.input), memory, state[: given.own], decision)
 
     def request(self, state: Array, d: Array, r: Array, received: Array | None = None) -> Request:
-        """What the law is told, for this state of the filter."""
-        law, told = self.law, None
+        """What the law is given, for this state of the filter."""
+        law, messages = self.law, None
         if received is not None and self.senders and law.data.inputs.labels:
-            told = law.coupling.centre.copy()  # one that is unplugged acts as if at rest
-            told[self.is_heard] = received
+            messages = law.coupling.centre.copy()  # one that is unplugged acts as if at rest
+            messages[self.is_received] = received
         x = law.data.states.operating + law.filter.to_law @ state
-        return Request(x, d, r, told, self.is_restrained)
+        return Request(x, d, r, messages, self.has_shared_inputs)
 
     def request_at(self, x: Array, d: Array, r: Array, memory: Array) -> Request:
         """The same, if the plant's own states are known to be `x`."""
@@ -92,10 +92,10 @@ class LocalController(NamedTuple):
         u[..., list(map(data.external.input_labels.index, data.inputs.labels))] = free
         return u
 
-    def impossible_senders(self, received: Array) -> list[str]:
+    def senders_outside_limits(self, received: Array) -> list[str]:
         """Whose messages are outside their limits, in the signals that this subsystem feels."""
         found, start = [], 0
-        for source, centre in self.heard:
+        for source, centre in self.received_sources:
             usage = source.limits.A @ (received[start : start + len(centre)] - centre)
             found += [source.owner] * bool((usage > (1 + tol.VIOLATION) * source.limits.b).any())
             start += len(centre)

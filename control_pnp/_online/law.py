@@ -28,13 +28,13 @@ _GIVES = (tol.STATE_BACKOFF / 2, tol.STATE_BACKOFF, tol.STATE_BACKOFF + 0.9 * to
 
 
 class Request(NamedTuple):
-    """What a controller is told at one sample, in absolute units."""
+    """What a controller is given at one sample, in absolute units."""
 
     x: Array
     d: Array
     r: Array
     received: Array | None = None  # the predecessors' states, one after another, if all came
-    is_restrained: bool = False  # whether its inputs act on other subsystems
+    has_shared_inputs: bool = False  # whether its inputs act on other subsystems
 
 
 class Decision(NamedTuple):
@@ -127,7 +127,7 @@ class LocalLaw:
         return decision
 
     def decide(self, request: Request, *, recover: bool = False) -> Decision | None:
-        """None for an infeasible state, unless told to `recover`."""
+        """None for an infeasible state, unless it is to `recover`."""
         model, n = self.model, len(request.x)
         x, d, r = self.scaled(request)
         with self.solving():
@@ -138,7 +138,9 @@ class LocalLaw:
                     return None
                 nominal = self._recovery.solve(x, steady)
             elif request.received is not None and self.is_possible(request.received):
-                correction = self._anticipated(x, nominal, request.received, request.is_restrained)
+                correction = self._anticipated(
+                    x, nominal, request.received, request.has_shared_inputs
+                )
                 nominal = nominal._replace(correction=correction)
         u = nominal.inputs[0] + nominal.correction
         if not (np.isfinite(u).all() and (model.input_rows @ u <= 1).all()):
@@ -237,7 +239,7 @@ class LocalLaw:
         return nominal
 
     def _anticipated(
-        self, x: Array, nominal: Nominal, received: Array, is_restrained: bool
+        self, x: Array, nominal: Nominal, received: Array, has_shared_inputs: bool
     ) -> Array:
         """From the decentralized input toward the report's distributed one, as far as pays.
 
@@ -251,7 +253,7 @@ class LocalLaw:
         if multiple > 1:  # by round-off, with the error and the predecessors at their extremes
             return safe
         room = 1 - tol.INPUT_BACKOFF - rows @ (nominal.inputs[0] + safe)
-        if is_restrained:
+        if has_shared_inputs:
             # An input that disturbs others has to fade along with the errors that it answers.
             level = np.append(rows @ safe, limits @ received).max(initial=0.0)
             room = np.minimum(room, level - rows @ safe)

@@ -58,7 +58,7 @@ class Record(NamedTuple):
 
 def record_of(controller: LocalController) -> Record:
     """It is kept for as long as the law lives, so that a plug-in packs only what it redesigned."""
-    law, key = controller.law, (Record, controller.senders, controller.is_restrained)
+    law, key = controller.law, (Record, controller.senders, controller.has_shared_inputs)
     if key not in law.derived:
         if controller.senders:
             record = _extended(record_of(LocalController(law)), _distributed(controller))
@@ -241,15 +241,15 @@ def _end_of_plan(law: LocalLaw, first: Array, shifts: Array, last: Array) -> Fie
 
 
 def _distributed(controller: LocalController) -> Fields:
-    law, is_heard = controller.law, controller.is_heard
+    law, is_received = controller.law, controller.is_received
     blind, order = law.invariance.distributed, _segments_first(law)
-    limits = law.coupling.limits[:, is_heard]
+    limits = law.coupling.limits[:, is_received]
     return {
-        "received": is_heard.sum(),
-        "received_centre": law.coupling.centre[is_heard],
-        "is_restrained": controller.is_restrained,
+        "received": is_received.sum(),
+        "received_centre": law.coupling.centre[is_received],
+        "has_shared_inputs": controller.has_shared_inputs,
         "received_limits": len(limits),
-        "coupling": law.coupling.effect[:, is_heard],
+        "coupling": law.coupling.effect[:, is_received],
         "received_rows": limits,
         "steer": law.invariance.steer[:, order],
         "cancel": law.invariance.cancel,

@@ -119,7 +119,9 @@ def _draw_shared(panel: Any, network: Network, places: Mapping[str, Array]) -> l
     """A dotted line from the first subsystem of each shared limit to each of the others."""
     groups = (network.sharing(limit) for limit in network.shared)
     ends = {frozenset((first, other)) for first, *others in groups for other in others}
-    points = [point for pair in ends for point in (*map(places.get, pair), [np.nan] * 2)]
+    points = [
+        point for pair in ends for point in (*(places[end] for end in pair), np.full(2, np.nan))
+    ]
     look = {"color": "tab:green", "linestyle": ":", "label": "shared limit"}
     return panel.plot(*np.transpose(points), **look) if points else []
 

@@ -124,7 +124,7 @@ def warn_recovered(names: Sequence[str]) -> None:
 def controller_system(
     policy: Policy, name: str, references: bool, senders: Sequence[str]
 ) -> ct.NonlinearIOSystem:
-    """The controller as a block, with an input that marks each of `senders` as unheard."""
+    """The controller as a block, with an input that marks each of `senders` as without_messages."""
     ports = policy.ports
     if references:
         ports.read_references(0)
@@ -184,7 +184,7 @@ class _ControllerBlock:
         sizes = len(ports.states), len(ports.measured), len(ports.references) * self._references
         x, d, r, missing = np.split(signals, np.cumsum(sizes))
         x, lost = ports.without_gaps(x)
-        lost += [Lost(self._senders[i], None) for i in np.flatnonzero(missing)]
+        lost += [Lost(self._senders[i], None) for i in np.flatnonzero(missing).tolist()]
         x, d, r = ports.read(x, d if len(d) else None, r if self._references else None)
         return self._policy.step(x, d, r, state[1:], lost=lost, trial=trial)
 

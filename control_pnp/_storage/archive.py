@@ -106,7 +106,7 @@ def _flattened(content: Content) -> dict[str, Any]:
             "design": content.law.design,
             "distributed": content.is_distributed,
             "hears": content.senders,
-            "restrained": content.is_restrained,
+            "restrained": content.has_shared_inputs,
         }
     if isinstance(content, AgentDesign):
         return {"kind": "agent", "design": content}
