@@ -1,6 +1,8 @@
 """A cooperative sample against a centralized one on 1,024 masses, and its growth to 10,240."""
 
-import time
+from timing import TS, TUNING, clock, displaced, row, run  # isort: skip
+
+import resource
 
 import numpy as np
 from scipy import sparse
@@ -8,7 +10,7 @@ from scipy import sparse
 import control_pnp as pnp
 
 SAMPLES = 10
-TUNING = {"Q": 10, "R": 1, "horizon": 20, "terminal": "zero"}  # centralized MPC allows no other
+OPTIONS = TUNING | {"terminal": "zero"}  # centralized MPC allows no other at this size
 
 
 def advance(plant):
@@ -23,34 +25,59 @@ def advance(plant):
     return lambda x, u: A @ x + B @ u
 
 
-def run(make, rows, cols):
-    """Seconds to build, seconds for each sample, and the inputs."""
-    plant = pnp.examples.mass_array(rows, cols).sample(0.2)
-    x, model = np.zeros(4 * len(plant)), advance(plant)
-    x[::2] = np.random.default_rng(0).uniform(-1.3, 1.3, 2 * len(plant))
-    start = time.perf_counter()
-    ctrl = make(plant, **TUNING)
-    built = time.perf_counter() - start
+def closed_loop(ctrl):
+    """Yields the seconds and the input of each sample."""
+    x, model = displaced(ctrl.plant), advance(ctrl.plant)
     ctrl(0 * x)  # so that a solver's set-up is not counted
     ctrl.reset()
-    seconds, inputs = [], []
     for _ in range(SAMPLES):
-        start = time.perf_counter()
-        inputs.append(ctrl(x))
-        seconds.append(time.perf_counter() - start)
-        x = model(x, inputs[-1])
-    return built, np.array(seconds), np.array(inputs)
+        seconds, u = clock(ctrl, x)
+        yield seconds, u
+        x = model(x, u)
+
+
+def in_turn(*controllers):
+    """Seconds and inputs by sample and controller. A noisy machine slows all alike."""
+    samples = list(zip(*map(closed_loop, controllers), strict=True))
+    return np.array([[t for t, _ in own] for own in samples]), [
+        [u for _, u in own] for own in samples
+    ]
+
+
+def against_centralized():
+    plant = pnp.examples.mass_array(32, 32).sample(TS)
+    seconds, inputs = in_turn(
+        pnp.CooperativeMPC(plant, **OPTIONS), pnp.CentralizedMPC(plant, **OPTIONS)
+    )
+    assert np.ptp(inputs, axis=1).max() < 0.01 * np.abs(inputs).max()
+    for what, (ours, theirs), target in (
+        ("mean", seconds.mean(axis=0), "5"),
+        ("first", seconds[0], ""),
+    ):
+        row(
+            f"{what} sample of 1,024 masses, against centralized MPC",
+            ours,
+            theirs,
+            theirs / ours,
+            target,
+        )
+
+
+def growth():
+    plants = (pnp.examples.mass_array(*size).sample(TS) for size in ((32, 32), (80, 128)))
+    designs, controllers = zip(
+        *(clock(pnp.CooperativeMPC, own, **OPTIONS) for own in plants), strict=True
+    )
+    for what, (small, large) in (
+        ("mean sample", in_turn(*controllers)[0].mean(axis=0)),
+        ("design", designs),
+    ):
+        row(f"{what} of 10,240 masses, against 1,024", large, small, large / small, "about 10")
+    row(
+        "peak memory, with both",
+        f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.1f} GB",
+    )
 
 
 if __name__ == "__main__":
-    built, ours, inputs = run(pnp.CooperativeMPC, 32, 32)
-    _, theirs, best = run(pnp.CentralizedMPC, 32, 32)
-    assert np.abs(inputs - best).max() < 0.01 * np.abs(best).max()
-    print("| what | cooperative | against | ratio | target |\n|---|---|---|---|---|")
-    for what, a, b in (("mean", ours.mean(), theirs.mean()), ("first", ours[0], theirs[0])):
-        print(f"| {what} sample of 1,024 | {a:.3g} s | {b:.3g} s, centralized | {b / a:.1f} | 5 |")
-    large_built, large, _ = run(pnp.CooperativeMPC, 80, 128)
-    for what, a, b in (("mean sample", large.mean(), ours.mean()), ("design", large_built, built)):
-        print(
-            f"| {what}, 10,240 masses | {a:.3g} s | {b:.3g} s, for 1,024 | {a / b:.1f} | about 10 |"
-        )
+    run(against_centralized, growth)

@@ -25,11 +25,12 @@ class Estimate:
         self._y, self._d = y - data.readings.centre, d - data.measured.centre
         self._r = r - data.references.centre
         self._known = None if x is None else x - data.states.centre
-        self._predicted = np.zeros(len(data.dynamics))
-        remembered, shift = law.remembered
-        self._predicted[remembered] = memory[at.state] + shift
-        best = self._predicted
-        if data.sensing is None:
+        self._predicted = best = self._y  # if the readings are all there is
+        if law.slots or data.sensing:
+            remembered, shift = law.remembered
+            self._predicted = best = np.zeros(len(data.dynamics))
+            self._predicted[remembered] = memory[at.state] + shift
+        if law.slots and data.sensing is None:
             best = np.concatenate([self._y, best[len(y) :]])
             self._predicted = self._predicted if memory[at.started].any() else best
         sent = law.sent_rows[:, : len(best)] @ best
@@ -82,7 +83,7 @@ class Estimate:
                 self._innovation -= sensing.F @ self._felt
         else:
             self._innovation = self._y - self._predicted[: len(self._y)]
-        self._x = self._predicted + L @ self._innovation
+        self._x = self._y if self._predicted is self._y else self._predicted + L @ self._innovation
         if self._known is not None:
             self._x = np.append(self._known, self._predicted[len(self._known) :])
         push, r = data.E @ self._d, self._r

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -12,8 +13,10 @@ from .penalties import Penalty, slices
 from .problems import MARGIN, Problem
 from .solver import Bounds, Solver
 
-_LIMIT_PRICE = 1e3  # at which a limit gives way, relative to the cost of the plans
 _MORE_GIVE = 0.01  # of its excess, that a limit which has given way may be off by
+
+# The two ends of a channel share their `_shift`. Each keeps the basis whose identity is in the key.
+_SHIFTS: WeakValueDictionary[tuple[int, bytes], Array] = WeakValueDictionary()
 
 
 class Excess(NamedTuple):
@@ -48,8 +51,8 @@ class Setup:
         self._shifts = [_shift(own, problem.next_stage) for own in penalties]
         self._is_equation = rows.limit[:, 0] < 0
         self._soft = np.flatnonzero(~rows.is_own & ~self._is_equation)
+        self._soft_bounds = rows.lower[self._soft], rows.upper[self._soft]
         self._within = [bound * (1 - tolerance * rows.margin) for bound in (rows.lower, rows.upper)]
-        self._prices = np.where(rows.is_own, np.inf, _LIMIT_PRICE)
         # For each row, the root of the least cost at which some step uses up all of its limit.
         longest = np.zeros(rows.limit.max(initial=0) + 2)
         np.maximum.at(longest, rows.limit[:, 0], self.solver.lengths)
@@ -60,9 +63,8 @@ class Setup:
 
     def bounds(self, size: float) -> Bounds:
         """For a sample whose plans cost about ``size**2``."""
-        unit = np.where(self._is_equation, size, 1.0)
-        price = self._prices * np.maximum(size, self._roots) * (size / unit)
-        return Bounds(self._within[0], self._within[1], unit, price)
+        lower, upper = self._within
+        return Bounds(lower, upper, size, self._is_equation, self._rows.is_own, self._roots)
 
     def solver_for(self, penalty: Sequence[Array]) -> Solver:
         return Solver(*self._problem, penalty)
@@ -84,8 +86,7 @@ class Setup:
         """Whether a plan keeps its limits if the signals that it receives are off by `gaps`."""
         if not self._rows.sensitivity.size:
             return True
-        planned = values[self.solver.rows][self._soft]
-        lower, upper = self._rows.lower[self._soft], self._rows.upper[self._soft]
+        planned, (lower, upper) = values[self.solver.rows][self._soft], self._soft_bounds
         excess = np.maximum(planned - upper, lower - planned)
         if (excess + self._reach * (gaps * gaps @ self.weights[0]) ** 0.5).max() <= 0:
             return True
@@ -95,7 +96,7 @@ class Setup:
         return bool((np.maximum(actual - upper, lower - actual) <= allowed).all())
 
     def keeps_own_limits(self, values: Array) -> bool:
-        return bool((self._excess(values) <= tol.INPUT_BACKOFF).all(where=self._rows.is_own))
+        return bool(self._excess(values)[self._rows.is_own].max(initial=0.0) <= tol.INPUT_BACKOFF)
 
     def first_excess(self, values: Array, size: float, *, gives_way: bool) -> Excess | None:
         """The earliest limit that is exceeded by more than the tolerance explains."""
@@ -132,7 +133,8 @@ class Setup:
 
 def _shift(penalty: Penalty, next_stage: Array) -> Array:
     """The two matrices that move a channel's plan and its prices up by a sample."""
-    order = np.arange(len(penalty.basis)).reshape(len(next_stage), -1)[next_stage].ravel()
-    return np.array(
-        [penalty.basis @ penalty.inverse[order], penalty.inverse.T @ penalty.basis.T[order]]
-    )
+    basis, inverse, key = penalty.basis, penalty.inverse, (id(penalty.basis), next_stage.tobytes())
+    if (shift := _SHIFTS.get(key)) is None:
+        order = np.arange(len(basis)).reshape(len(next_stage), -1)[next_stage].ravel()
+        shift = _SHIFTS[key] = np.array([basis @ inverse[order], inverse.T @ basis.T[order]])
+    return shift

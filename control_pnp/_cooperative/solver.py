@@ -9,6 +9,8 @@ point nearest to the free optimum, and rows are imposed only once they have been
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -21,14 +23,30 @@ from .._base.errors import Refusal
 from .._base.qp import QuadraticProgram, least_distance
 from .problems import Problem
 
+LIMIT_PRICE = 1e3  # at which a limit gives way, relative to the cost of the plans
 
-class Bounds(NamedTuple):
-    """What the rows must meet in one sample."""
+
+@dataclass(eq=False)
+class Bounds:
+    """What the rows must meet in one sample, whose plans cost about ``size**2``."""
 
     lower: Array
     upper: Array
-    unit: Array  # how large a change of each row is
-    price: Array  # at which a row gives way, for each unit; inf if it never does
+    size: float
+    is_equation: np.ndarray
+    is_hard: np.ndarray  # for each row, whether it never gives way
+    roots: Array  # for each row, the root of the least cost at which a plan uses up its limit
+
+    @cached_property
+    def unit(self) -> Array:
+        """How large a change of each row is."""
+        return np.where(self.is_equation, self.size, 1.0)
+
+    @cached_property
+    def price(self) -> Array:
+        """At which each row gives way, for each unit."""
+        price = LIMIT_PRICE * np.maximum(self.size, self.roots) * (self.size / self.unit)
+        return np.where(self.is_hard, np.inf, price)
 
 
 class Binding(NamedTuple):
@@ -83,12 +101,10 @@ class Solver:
         Raises Refusal if the rows that never give way contradict each other.
         """
         free = pull @ self._signals
+        if guess is self.unlimited and (values := self._clear(base, free, bounds)) is not None:
+            return values, guess
         guess = guess._replace(gives_way=False) if guess.gives_way else guess
-        if not len(guess.rows):
-            values = base + self._map @ free
-            if not len(self._exceeded(values, bounds)):
-                return values, guess
-        elif (values := self._as_guessed(base, free, bounds, guess)) is not None:
+        if (values := self._as_guessed(base, free, bounds, guess)) is not None:
             return values, guess
         values = base + self._map @ free
         return self._within(values, bounds, guess.rows) or self._giving_way(
@@ -107,6 +123,19 @@ class Solver:
         rows = values[self.rows]
         excess = np.maximum(rows - bounds.upper, bounds.lower - rows)
         return (~(excess <= tol.VIOLATION * bounds.unit) & self._can_move).nonzero()[0]
+
+    def _clear(self, base: Array, free: Array, bounds: Bounds) -> Array | None:
+        """The optimum in the usual case: only the equations bind, and far below their price."""
+        equations, _, normals, factor, _ = self.unlimited
+        if factor is not None:
+            multipliers = lapack.dpotrs(factor, base[self.rows][equations] + normals @ free)[0]
+            if not multipliers @ multipliers <= (LIMIT_PRICE * bounds.size) ** 2:
+                return None
+            free = free - multipliers @ normals
+        values = base + self._map @ free
+        rows = values[self.rows]
+        excess = np.maximum(rows - bounds.upper, bounds.lower - rows).max(initial=0.0)
+        return values if excess <= tol.VIOLATION * min(bounds.size, 1.0) else None
 
     def _as_guessed(self, base: Array, free: Array, bounds: Bounds, guess: Binding) -> Array | None:
         if guess.factor is None:

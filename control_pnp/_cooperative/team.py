@@ -1,6 +1,8 @@
 """All the cooperative controllers of a network, run in one process."""
 
-from collections.abc import Collection, Mapping
+import gc
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -11,6 +13,18 @@ from .._network.policy import Lost, Outcome, Ports, is_lost
 from .law import AgentLaw
 from .penalties import slices
 from .sample import Sample
+
+
+@contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """A sample's many messages form no cycles, but would set off searches of the whole heap."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 class Team:
@@ -33,6 +47,7 @@ class Team:
         for law in laws.values():
             law.prepare()
 
+    @_without_garbage_collection()
     def step(
         self,
         x: Array,
