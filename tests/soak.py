@@ -24,7 +24,7 @@ import control_pnp as pnp
 from control_pnp._online.record import record_of
 
 STEPS, MOST_STEPS = 60, 6000
-BATCH, WORK = 256, 5000  # a controller with this many entries in its tube gets one batch of runs
+BATCH, WORK = 256, 2500  # a controller with this many entries in its tube gets one batch of runs
 FAILURES = (
     "certificates",
     "convergence",

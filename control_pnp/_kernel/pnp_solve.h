@@ -15,6 +15,7 @@
 #define PNP_REFINEMENTS 2 /* that an acceptable iterate gets, so that its start hardly shows */
 #define PNP_DIVERGED 1e10 /* a multiplier of a problem without a solution */
 #define PNP_REMOTE 1e4    /* a solution this many times the size of the iterate counts as none */
+#define PNP_REMOTE_LATER 10.0 /* and this many, once most solves would have ended */
 
 /* The most iterations that one solve may take. */
 static inline int pnp_most_iterations(const pnp_controller *c) {
@@ -135,7 +136,7 @@ static int pnp_advance(const pnp_controller *c, const pnp_problem *p, pnp_work *
     pnp_add(w->y, length, w->move, p->size);
     if (p->G) pnp_move_pull(c, w, length);
     if (blocking >= 0 && length >= blocked) pnp_deactivate(p, w, blocking);
-    *reach = length == *reach ? pnp_min(4.0 * length, PNP_DIVERGED) : 1.0;
+    if (blocked > 0.0) *reach = length == *reach ? pnp_min(4.0 * length, PNP_DIVERGED) : 1.0;
     return blocked > 0.0;
 }
 
@@ -172,7 +173,8 @@ static pnp_outcome pnp_solve(const pnp_controller *c, const pnp_problem *p, pnp_
         /* By Farkas' lemma, the product of this y with that of any solution is at least `gap`. */
         const double gap =
             pnp_dot(prices, w->gradient, n) + pnp_dot(w->multipliers, w->gradient + n, w->active);
-        if (gap > PNP_REMOTE * (1.0 + scale) * (1.0 + scale)) return PNP_NO_SOLUTION;
+        const double remote = iteration < 30 + 4 * n ? PNP_REMOTE : PNP_REMOTE_LATER;
+        if (gap > remote * (1.0 + scale) * (1.0 + scale)) return PNP_NO_SOLUTION;
         pnp_curvature(c, p, w, iteration == 0);
         /* A limit that came and went at once waits a turn. */
         may_add = pnp_advance(c, p, w, prices, &reach);
