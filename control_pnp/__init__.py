@@ -29,7 +29,7 @@ from ._simulation.violations import Violation
 # isort: split
 from . import examples  # built from the names above
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Agent",

@@ -5,6 +5,8 @@ import zlib
 from pathlib import Path
 
 import control
+from docutils import nodes
+from docutils.utils.math.latex2mathml import tex2mathml
 
 import control_pnp
 
@@ -23,6 +25,8 @@ extensions = [
     "sphinx_gallery.gen_gallery",
 ]
 myst_heading_anchors = 3
+myst_enable_extensions = ["dollarmath"]
+html_math_renderer = "mathml"
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
 numpydoc_xref_param_type = True
@@ -38,6 +42,7 @@ numpydoc_xref_aliases = {
         "OperatingPoint",
         "StateSpace",
         "TimeResponseData",
+        "TransferFunction",
     )
 } | {name: f"``{name}``" for name in PLAIN_TYPES.split()}
 sphinx_gallery_conf = {
@@ -69,3 +74,16 @@ def control_inventory():
 intersphinx_mapping = {
     "control": ("https://python-control.readthedocs.io/en/stable", control_inventory()),
 }
+
+
+def write_math(translator, node):
+    """Browsers typeset MathML by themselves, with no script to fetch."""
+    is_block = isinstance(node, nodes.math_block)
+    mathml = tex2mathml(node.astext(), as_block=is_block)
+    wrapper = '<div style="overflow-x: auto; padding: 0.5em 0">{}</div>' if is_block else "{}"
+    translator.body.append(wrapper.format(mathml))
+    raise nodes.SkipNode
+
+
+def setup(app):
+    app.add_html_math_renderer("mathml", (write_math, None), (write_math, None))

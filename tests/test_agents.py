@@ -49,12 +49,8 @@ def one_sample(agents, x, deliver=lambda message: message):
     done = False
     while not done:
         sent = {name: agent.send() for name, agent in agents.items()}
-        acknowledged = (
-            {j: deliver(sent[j][i]) for j in own.neighbours} for i, own in agents.items()
-        )
-        answers = [
-            agent.receive(own) for agent, own in zip(agents.values(), acknowledged, strict=True)
-        ]
+        received = ({j: deliver(sent[j][i]) for j in own.neighbours} for i, own in agents.items())
+        answers = [agent.receive(own) for agent, own in zip(agents.values(), received, strict=True)]
         done = all(answers)
     return [agent.finish()[0] for agent in agents.values()]
 

@@ -120,3 +120,18 @@ def test_outputs_measurements_and_estimates_are_shown_and_added_states_are_not(t
     lines = {line.get_label(): line.get_ydata() for line in response.plot().axes[1, 1].lines}
     assert_allclose(lines["estimate"], response.estimates["v2"])
     assert ctrl["truck2"].plot_phase(response).axes[0, 0].get_ylabel() == "v2"
+
+
+def test_units_go_on_the_axes(ctrl):
+    response = ctrl.simulate(1, [0, 0, 3, 0])
+    axes = response.plot(units={"time": "s", "p2": "m"}).axes
+    assert [panel.get_ylabel() for panel in axes[0]] == ["p1", "p2 (m)"]
+    assert axes[-1, 0].get_xlabel() == "Time (s)"
+    with pytest.raises(pnp.ModelError, match=r"'p3'.*'p1'"):
+        response.plot(units={"p3": "m"})
+
+
+def test_a_merged_plant_shares_the_panels_of_the_plant_it_came_from(ctrl):
+    merged = ctrl.plant.merge(ctrl.plant.names).design(10, 1, 25)
+    runs = [each.simulate(1, [0, 0, 3, 0]) for each in (ctrl, merged)]
+    assert pnp.plot_responses(runs).axes.shape == (3, 2)

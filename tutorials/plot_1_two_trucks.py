@@ -47,7 +47,10 @@ timepts, start = np.arange(0, 5, 0.1), [0, 0, 3, 0]
 response = ctrl.simulate(timepts, start)
 print(response)
 print("First inputs:", response.inputs[:, 0].round(3).tolist())
-response.plot()
+units = {"time": "s"}
+for i in (1, 2):
+    units |= {f"truck{i}_p": "m", f"truck{i}_v": "m/s", f"f{i}": "100 N"}
+response.plot(units=units)
 
 # %%
 ctrl["truck2"].plot_phase(response)
@@ -55,10 +58,10 @@ ctrl["truck2"].plot_phase(response)
 # %%
 # Decentralized against distributed
 # ---------------------------------
-# On its own, the first truck notices the pull only once it has moved. Told the other's state,
+# On its own, the first truck notices the pull only once it has moved. Given the other's state,
 # the same design cancels the pull as it arrives.
-told = ctrl.distributed().simulate(timepts, start)
-pnp.plot_responses([response, told], "truck1")
+distributed = ctrl.distributed().simulate(timepts, start)
+pnp.plot_responses([response, distributed], "truck1", units=units)
 
 # %%
 # Back into python-control

@@ -16,18 +16,19 @@ import control_pnp as pnp
 from control_pnp.examples import power_area, power_loads, power_network, tie_line, tie_line_flow
 
 plant = power_network(1).sample(1)
-tuning = {"Q": [500, 0.01, 0.01, 10], "R": 10, "horizon": 15, "track": [0]}
-ctrl = plant.design(**tuning)
+Q, R, horizon = [500, 0.01, 0.01, 10], 10, 15
+ctrl = plant.design(Q, R, horizon, track=[0])
 
 timepts = np.arange(100)
-controllers = pnp.CentralizedMPC(plant, **tuning), ctrl, ctrl.distributed()
+controllers = pnp.CentralizedMPC(plant, Q, R, horizon, track=[0]), ctrl, ctrl.distributed()
 responses = [each.simulate(timepts, disturbances=power_loads(1)) for each in controllers]
 for response in responses:
     eta, phi = ctrl.average_cost(response), tie_line_flow(response)
     print(f"{response.sysname:24} eta {eta:.5f}, tie-line flow {phi:.5f}")
 
 shown = [f"{signal}{area}" for signal in ("theta", "omega", "Pref") for area in range(1, 5)]
-pnp.plot_responses(responses, signals=shown)
+units = {"time": "s"} | {label: "rad" if "theta" in label else "p.u." for label in shown}
+pnp.plot_responses(responses, signals=shown, units=units)
 
 # %%
 # The coupling is strong here. The tubes take most of the angle limit, so it is mostly the law
@@ -60,6 +61,6 @@ for frequency in (0.001, 0.1):
 switches = [(25, with_5, {"area5": [0.01, 0.001, 0, 0]}), (60, without_4)]
 response = ctrl.simulate(timepts, disturbances=power_loads(2), switches=switches)
 print(response)
-response.plot(signals=[*shown, "theta5", "omega5", "Pref5"])
+response.plot(signals=[*shown, "theta5", "omega5", "Pref5"], units=units)
 
 plt.show()

@@ -26,7 +26,7 @@ start = np.zeros(4 * len(plant))
 start[::2] = np.random.default_rng(0).uniform(-1.3, 1.3, 2 * len(plant))
 response = ctrl.simulate(8, start)
 print(response)
-response.plot()
+response.plot(units={"time": "s"})
 
 # %%
 ctrl.plot_shares()
@@ -41,12 +41,12 @@ plant.plot_graph()
 # A corner mass starts at its position limit, moving outward. MPC that ignores its neighbour
 # brakes just enough on its own model. The neighbour's spring makes that too little.
 corner = pnp.examples.mass_array(2, 2, masses=7.975).sample(0.2)
-start = {"m_0_0": [1.5, 0.8, 0, 0], "m_0_1": [1.5, 0, 0, 0], "m_1_0": 0, "m_1_1": 0}
+edge = {"m_0_0": [1.5, 0.8, 0, 0], "m_0_1": [1.5, 0, 0, 0], "m_1_0": [0.0] * 4, "m_1_1": [0.0] * 4}
 blind = pnp.CouplingBlindMPC(corner, Q=10, R=1, horizon=20, terminal="zero")
-print(blind.simulate(4, start))
+print(blind.simulate(4, edge))
 
 # %%
 # Tube MPC says beforehand that it cannot vouch for this state.
-print(corner.design(Q=10, R=1, horizon=20).why_infeasible(start)["m_0_0"])
+print(corner.design(Q=10, R=1, horizon=20).why_infeasible(edge)["m_0_0"])
 
 plt.show()

@@ -71,7 +71,7 @@ response = ctrl.simulate(
 )
 print(response)
 print("Final temperatures:", response.states[["T1", "T2"]][:, -1].round(4).tolist())
-response.plot()
+response.plot(units={"time": "s"} | dict.fromkeys(states, "K") | dict.fromkeys(inputs, "W"))
 
 # %%
 # This ran on the nonlinear plant, while the certificate is about its linearization. That is why
@@ -83,6 +83,7 @@ response.plot()
 with tempfile.TemporaryDirectory() as folder:
     ctrl["zone1"].save(Path(folder) / "zone1.pnp")
     local = pnp.load(Path(folder) / "zone1.pnp")
+assert isinstance(local, pnp.TubeMPC)  # load reads every kind of controller
 print("Power at 5 K too cold:", local([point.states[0], 795]).round())
 
 plt.show()

@@ -294,7 +294,7 @@ class TubeMPC(Tabulated, CallableController):
             What the names of the C functions and files begin with. By default the subsystem's
             name, changed as far as C requires.
         units : dict, optional
-            By label, the unit that the header gives for a signal. Nothing is converted.
+            By label, and for ``"time"``, the units that the header names. Nothing is converted.
 
         Raises
         ------

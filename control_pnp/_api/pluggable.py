@@ -124,7 +124,9 @@ class Pluggable(NetworkController[PlantT]):
         plant: ct.InputOutputSystem | Plant | None = None,
         params: Mapping[str, object] | None = None,
         switches: Sequence[
-            tuple[float, Pluggable[PlantT]] | tuple[float, Pluggable[PlantT], Mapping[str, Values]]
+            tuple[float, Pluggable[PlantT]]
+            | tuple[float, Pluggable[PlantT], Mapping[str, Values]]
+            | tuple[object, ...]
         ] = (),
         missing: LostMessages | Callable[[float], LostMessages | None] | None = None,
         noise: Schedule | None = None,

@@ -112,6 +112,7 @@ class Response(Tabulated, ct.TimeResponseData):
         plot_inputs: bool = True,
         ax: Axes | Array | None = None,
         title: str | None = None,
+        units: Mapping[str, str] | None = None,
         **style: object,
     ) -> ct.ControlPlot:
         """Plot states and inputs by subsystem, with their limits and references.
@@ -127,7 +128,9 @@ class Response(Tabulated, ct.TimeResponseData):
         """
         title = self.title if title is None else title
         runs = [(self.sysname, self._run)]
-        return plot_runs(runs, as_list(subsystems), as_list(signals), plot_inputs, ax, title, style)
+        return plot_runs(
+            runs, as_list(subsystems), as_list(signals), plot_inputs, ax, title, units, style
+        )
 
     def plot_rounds(self, *, ax: Axes | None = None) -> ct.ControlPlot:
         """Plot the rounds that a `CooperativeMPC` took in each sample.
@@ -179,6 +182,7 @@ def plot_responses(
     plot_inputs: bool = True,
     ax: Axes | Array | None = None,
     title: str | None = None,
+    units: Mapping[str, str] | None = None,
     **style: object,
 ) -> ct.ControlPlot:
     """Overlay the responses of several controllers.
@@ -201,6 +205,8 @@ def plot_responses(
         Where to draw, such as the ``axes`` of an earlier plot.
     title : str, optional
         The figure's title.
+    units : dict, optional
+        By label, and for ``"time"``, the units to write on the axes. Nothing is converted.
     **style
         Line properties, such as ``color`` or ``label``.
 
@@ -216,4 +222,6 @@ def plot_responses(
         raise ModelError("Give a list or a dict of the responses that simulate returns.")
     labels = list(given) if isinstance(given, Mapping) else [item.sysname for item in items]
     runs = [(str(label), item._run) for label, item in zip(labels, items, strict=True)]
-    return plot_runs(runs, as_list(subsystems), as_list(signals), plot_inputs, ax, title, style)
+    return plot_runs(
+        runs, as_list(subsystems), as_list(signals), plot_inputs, ax, title, units, style
+    )

@@ -5,8 +5,7 @@ from itertools import chain, count
 from pathlib import Path
 from typing import NamedTuple
 
-from .._base.arrays import listed
-from .._base.errors import ModelError
+from .._base.units import read_units
 from .._network.tubes import TubePolicy
 from .folder import File, belongs_to_another, write
 from .footprint import Footprint, footprint
@@ -32,7 +31,7 @@ def export(
 ) -> Written:
     """Each policy is one controller alone. A `prefix` is for a single one."""
     by_name = {policy.controllers[0].name: policy for policy in policies}
-    units = _checked_units(units, policies)
+    units = read_units(units, chain.from_iterable(map(_labels, policies)))
     if prefix is None:
         prefixes = _prefixes(list(by_name), folder)
     else:
@@ -65,25 +64,7 @@ def _prefixes(names: Sequence[str], folder: Path) -> dict[str, str]:
     return {name: found[name] for name in names}
 
 
-def _checked_units(units: object, policies: Sequence[TubePolicy]) -> dict[str, str]:
-    if units is None:
-        return {}
-    if not isinstance(units, Mapping) or not all(isinstance(own, str) for own in units.values()):
-        raise ModelError('units must be a dict of labels to texts, such as {"level": "m"}.')
-    known: dict[str, None] = {}
-    for policy in policies:
-        ports = policy.ports
-        for signals in (
-            ports.states,
-            ports.measured,
-            ports.references,
-            ports.inputs,
-            policy.states,
-        ):
-            known |= dict.fromkeys(signals.labels)
-    if unknown := [label for label in units if label not in known]:
-        raise ModelError(
-            f"units names {listed(unknown)}, which the exported code does not have. "
-            f"Use {listed(list(known))}."
-        )
-    return dict(units)
+def _labels(policy: TubePolicy) -> list[str]:
+    ports = policy.ports
+    vectors = ports.states, ports.measured, ports.references, ports.inputs, policy.states
+    return [label for signals in vectors for label in signals.labels]

@@ -92,12 +92,13 @@ def header(policy: TubePolicy, prefix: str, units: Mapping[str, str]) -> str:
         "STATES": ("state", "for reset_to", policy.states.labels, ()),
     }
     mode = "distributed" if controller.is_distributed else "decentralized"
+    time_unit = quoted(units["time"]) if "time" in units else "in the plant's time unit"
     lines = [
         f"The {mode} tube MPC controller of subsystem {quoted(controller.name)}.",
         "",
-        f"Call {prefix}_step every {ports.dt:g} units of the plant's time. Signals are absolute",
-        "values, in the units of the plant's model. It needs no heap, and IEEE doubles: do not",
-        "compile it with -ffast-math.",
+        f"Call {prefix}_step every {ports.dt:g} {time_unit}.",
+        "Signals are absolute values, in the units of the plant's model.",
+        "It needs IEEE doubles and no heap. Do not compile it with -ffast-math.",
         f"Flash: {size.data} bytes of data, and at most {size.flash} with the code on a Cortex-M7.",
         f"RAM: {size.memory} bytes for {prefix}_memory, and at most {size.ram} with the stack.",
     ]

@@ -2,17 +2,20 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import control as ct
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.cbook import normalize_kwargs
+from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 
 from .._base.arrays import Array, listed
 from .._base.errors import ModelError
 from .._base.names import spelt_out
+from .._base.units import read_units
 from .._model.subsystem import (
     DISTURBANCES,
     INPUTS,
@@ -26,11 +29,18 @@ from .._model.subsystem import (
 from .._simulation.records import Run
 from .common import LIMIT, SWITCH, axes_grid, control_plot
 
+_Look = dict[str, Any]  # keyword arguments of Matplotlib
+
 _MOST_COLUMNS = 6
 _NEAR = 2.0  # a limit further off than this many times a signal's swing would flatten it
-_REFERENCE = {"color": "black", "linestyle": ":", "linewidth": 1.2, "drawstyle": "steps-post"}
-_RECOVERY = {"color": "tab:red", "marker": "x", "linestyle": "", "markersize": 5}
-_MEASURED = {
+_REFERENCE: _Look = {
+    "color": "black",
+    "linestyle": ":",
+    "linewidth": 1.2,
+    "drawstyle": "steps-post",
+}
+_RECOVERY: _Look = {"color": "tab:red", "marker": "x", "linestyle": "", "markersize": 5}
+_MEASURED: _Look = {
     "color": "0.35",
     "marker": ".",
     "linestyle": "",
@@ -38,8 +48,8 @@ _MEASURED = {
     "alpha": 0.6,
     "zorder": 1.5,
 }
-_ESTIMATE = {"color": "0.35", "linestyle": (0, (3, 2)), "linewidth": 0.9}
-_UNCONVERGED = {"color": "tab:orange", "marker": "+", "linestyle": "", "markersize": 6}
+_ESTIMATE: _Look = {"color": "0.35", "linestyle": (0, (3, 2)), "linewidth": 0.9}
+_UNCONVERGED: _Look = {"color": "tab:orange", "marker": "+", "linestyle": "", "markersize": 6}
 _COLOURS = ("C0", "C1", "C2", "C4", "C5", "C6", "C7", "C8", "C9")  # red is for limits
 _DASHES = ("-", "--", "-.")
 
@@ -56,13 +66,18 @@ class _Signal(NamedTuple):
 
 def plot_runs(
     runs: Sequence[tuple[str, Run]],
-    subsystems: list[Any],
+    subsystems: list[str],
     signals: list[str],
     plot_inputs: bool,
-    ax: Any,
+    ax: Axes | Array | None,
     title: str | None,
-    style: dict[str, Any],
+    units: Mapping[str, str] | None,
+    style: dict[str, object],
 ) -> ct.ControlPlot:
+    """One panel for each signal, with a line in it for each of the labelled `runs`."""
+    parts = [part for _, run in runs for part in run.parts.values()]
+    every = (label for part in parts for kind in range(len(KINDS)) for label in labels(part, kind))
+    units = read_units(units, every)
     cells = _cells([run for _, run in runs], subsystems, signals, plot_inputs)
     rows, columns = (1 + max(place[axis] for place in cells) for axis in (0, 1))
     size = min(4.5 + 2.2 * columns, 15), 1.2 + min(1.6 * rows, 12)
@@ -70,21 +85,24 @@ def plot_runs(
     # Plots onto the axes of an earlier one go on with its colours.
     earlier = [line for line in axes[next(iter(cells))].lines if line.get_gid() == "response"]
     looks = _looks([label for label, _ in runs], [line.get_label() for line in earlier], style)
-    lines: dict[tuple[int, int], list[Any]] = {}
-    for place, own in cells.items():
+    lines: dict[tuple[int, int], list[Line2D]] = {}
+    for place, in_panel in cells.items():
         panel = axes[place]
         lines[place] = [
-            _draw(panel, run, own, look) for (_, run), look in zip(runs, looks, strict=True)
+            _draw(panel, run, in_panel, look) for (_, run), look in zip(runs, looks, strict=True)
         ]
-        _draw_limits(panel, own)
-        panel.set_ylabel(_common_label(own))
+        _draw_limits(panel, in_panel)
+        shared = {units.get(signal.label) for signal in in_panel}
+        panel.set_ylabel(
+            _with_unit(_common_label(in_panel), shared.pop() if len(shared) == 1 else None)
+        )
         panel.ticklabel_format(axis="y", useOffset=False)
         panel.grid(alpha=0.3)
     for column in range(columns):
         names = {s.part.name for (_, j), shown in cells.items() if j == column for s in shown}
         heading = min(names) if len(names) == 1 else f"{len(names)} subsystems"
         axes[0, column].set_title(heading, fontsize="medium")
-        axes[-1, column].set_xlabel("Time")
+        axes[-1, column].set_xlabel(_with_unit("Time", units.get("time")))
     for place in set(np.ndindex(axes.shape)) - set(cells):
         axes[place].set_yticks([])
         axes[place].spines[["top", "left", "right"]].set_visible(False)
@@ -93,7 +111,11 @@ def plot_runs(
     return control_plot(axes, lines, _legend(axes, own_figure=ax is None))
 
 
-def _looks(names: list[str], taken: list[str], style: dict[str, Any]) -> list[dict[str, Any]]:
+def _with_unit(label: str, unit: str | None) -> str:
+    return f"{label} ({unit})" if unit else label
+
+
+def _looks(names: list[str], taken: list[str], style: _Look) -> list[_Look]:
     """A colour, a dash and a label of its own for each run."""
     if unknown := [key for key in style if not hasattr(Line2D, f"set_{key}")]:
         raise ModelError(
@@ -115,7 +137,7 @@ def _looks(names: list[str], taken: list[str], style: dict[str, Any]) -> list[di
 
 
 def _cells(
-    runs: Sequence[Run], subsystems: list[Any], signals: list[str], plot_inputs: bool
+    runs: Sequence[Run], subsystems: list[str], signals: list[str], plot_inputs: bool
 ) -> dict[tuple[int, int], list[_Signal]]:
     """What goes into each (row, column): states above, inputs and named disturbances below."""
     parts = {name: part for run in runs for name, part in run.parts.items()}
@@ -142,7 +164,9 @@ def _cells(
             ]
             for kind in (STATES, INPUTS, DISTURBANCES, OUTPUTS)
         ]
-        below = every[INPUTS] * bool(plot_inputs) + every[DISTURBANCES]
+        # Runs may split the same signals in different ways, as after a merge.
+        wanted -= {s.label for kind in (STATES, INPUTS, OUTPUTS) for s in every[kind]}
+        below = (every[INPUTS] if plot_inputs else []) + every[DISTURBANCES]
         if (above := every[OUTPUTS] + every[STATES]) or below:
             shown.append((above, below))
     if not shown:
@@ -154,16 +178,18 @@ def _cells(
             crowded = len(shown) > _MOST_COLUMNS
             cells[((signal.kind + 1) % 4, row, 0) if crowded else (0, row, column)].append(signal)
     rows = sorted({key[:2] for key in cells})
-    return {(rows.index(key[:2]), key[2]): own for key, own in cells.items()}
+    return {(rows.index(key[:2]), key[2]): in_panel for key, in_panel in cells.items()}
 
 
-def _draw(panel: Any, run: Run, signals: Sequence[_Signal], look: dict[str, Any]) -> Any:
+def _draw(panel: Axes, run: Run, signals: Sequence[_Signal], look: _Look) -> Line2D:
     """All of a panel's signals as one line with gaps, which stays quick for a thousand."""
     trace = (run.states, run.inputs, run.disturbances, run.outputs)[signals[0].kind]
     signals = [signal for signal in signals if signal.label in trace.signals.position]
     values = trace.values[trace.signals.find([signal.label for signal in signals])]
-    crowd = {"linewidth": 0.5, "alpha": 0.7} if len(signals) > 1 else {}
-    steps = {"drawstyle": "steps-post"} if trace is run.inputs or trace is run.disturbances else {}
+    crowd: _Look = {"linewidth": 0.5, "alpha": 0.7} if len(signals) > 1 else {}
+    steps: _Look = (
+        {"drawstyle": "steps-post"} if trace is run.inputs or trace is run.disturbances else {}
+    )
     (line,) = panel.plot(*_joined(run.time, values), gid="response", **crowd | steps | look)
     for seen, name, style in (
         (run.measurements, "measured", _MEASURED),
@@ -198,7 +224,7 @@ def _joined(time: Array, values: Array) -> tuple[Array, Array]:
     return np.tile(np.append(time, np.nan), len(values)), gaps.ravel()
 
 
-def _draw_limits(panel: Any, signals: Sequence[_Signal]) -> None:
+def _draw_limits(panel: Axes, signals: Sequence[_Signal]) -> None:
     """The widest bound on each side. One that is far off is drawn, but left out of view."""
     ranges = np.array([_range(signal) for signal in signals])
     low, high = panel.dataLim.intervaly
@@ -234,7 +260,7 @@ def _common_label(signals: Sequence[_Signal]) -> str:
     return " ".join(shared) or f"{kind} {signals[0].place}"
 
 
-def _legend(axes: Any, *, own_figure: bool) -> Any:
+def _legend(axes: Array, *, own_figure: bool) -> Legend:
     lines = (line for panel in axes.flat for line in panel.lines if line.get_gid() != "far")
     entries = {line.get_label(): line for line in lines}
     handles = sorted(entries.values(), key=lambda line: line.get_gid() != "response")
