@@ -1,12 +1,14 @@
 """Holding the kernel to the plain law."""
 
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 from networks import edge_state
 
 import control_pnp as pnp
 from control_pnp import _kernel
+from control_pnp._base import qp
 
 FEATURES = {
     "boxes": {"general": False, "noise": True, "shared": True},
@@ -37,7 +39,9 @@ def from_kernel(local, y, d, r, memory, *, warm):
 def from_plain_law(local, y, d, r, memory):
     reading = local._policy.reading(0, y, d, r, memory, has_messages=np.isfinite(y).all())
     try:
-        step = local._controller.step(reading)
+        # An interior-point method settles the ties between a tube's weights to 1e-3 only.
+        with mock.patch.object(qp, "_MOST_ACTIVE_SET_VARIABLES", np.inf):
+            step = local._controller.step(reading)
     except pnp.InfeasibleError:
         return Answer(_kernel.INFEASIBLE)
     return Answer(_kernel.RECOVERING if step.decision.recovered else _kernel.OK, *step[:2])

@@ -40,10 +40,7 @@ def held_to_the_plain_law(ctrl, rng, names=None):
             if plain.input is not None:
                 differences = np.append(cold.input - plain.input, cold.memory - plain.memory)
                 errors.append(np.abs(differences).max())
-    # Ties between the tube's weights are settled at a millionth of the cost. The plain law's
-    # solvers see that dimly, so it is now and then the less exact of the two.
-    assert np.quantile(errors, 0.8) < 1e-7
-    assert max(errors) < 1e-3
+    assert max(errors) < 1e-6
     return statuses
 
 
@@ -166,3 +163,9 @@ print(round(ctrl([0, 0, 3, 0])[1], 3), round(ctrl.distributed()["truck2"]([3, 0]
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert done.stdout.split() == ["-0.767", "-0.767"]
     assert done.stderr.count("The compiled step is not available") == 1
+
+
+def test_a_soft_plan_from_far_outside_is_not_taken_for_infeasible():
+    ctrl = random_controller(134, **FEATURES["recovery"]).distributed()
+    statuses = held_to_the_plain_law(ctrl, np.random.default_rng(134), ["s0", "s1"])
+    assert statuses[_kernel.RECOVERING]

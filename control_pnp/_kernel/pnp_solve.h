@@ -174,7 +174,7 @@ static pnp_outcome pnp_solve(const pnp_controller *c, const pnp_problem *p, pnp_
         const double gap =
             pnp_dot(prices, w->gradient, n) + pnp_dot(w->multipliers, w->gradient + n, w->active);
         const double remote = iteration < 30 + 4 * n ? PNP_REMOTE : PNP_REMOTE_LATER;
-        if (gap > remote * (1.0 + scale) * (1.0 + scale)) return PNP_NO_SOLUTION;
+        if (!p->is_soft && gap > remote * (1.0 + scale) * (1.0 + scale)) return PNP_NO_SOLUTION;
         pnp_curvature(c, p, w, iteration == 0);
         /* A limit that came and went at once waits a turn. */
         may_add = pnp_advance(c, p, w, prices, &reach);
