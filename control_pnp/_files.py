@@ -13,10 +13,11 @@ import numpy as np
 
 from ._base.arrays import Array
 from ._base.errors import ModelError
+from ._base.types import FilePath
 
 
 @contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+def replacing(path: FilePath) -> Iterator[BinaryIO]:
     """A new file beside `path`, which takes its place and its permissions once it is complete."""
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
@@ -46,7 +47,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
 
 
 def read_member(archive: zipfile.ZipFile, name: str) -> bytes:
-    """No more is unpacked than the archive declares."""
+    """The bytes of one file in the archive. No more is unpacked than the archive declares."""
     with archive.open(name) as member:
         return member.read(archive.getinfo(name).file_size + 1)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from types import MappingProxyType
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import control as ct
 import numpy as np
@@ -26,16 +26,30 @@ POWER_DESIGN: Mapping[str, Any] = MappingProxyType(
 )
 """The report's tuning of the power network at ``Ts = 1``, as arguments for ``design``."""
 
-# The HYCON2 benchmark: inertia H, droop R, damping D, turbine and governor time constants, and
-# the limit on the power reference, which is assumed.
+_Key = TypeVar("_Key")
+_Entry = TypeVar("_Entry")
+
+
+class _Area(NamedTuple):
+    """A generation area of the HYCON2 benchmark."""
+
+    inertia: float  # H
+    droop: float  # R
+    damping: float  # D
+    turbine_time: float
+    governor_time: float
+    power_limit: float  # on the power reference; it is assumed
+
+
 _AREAS = {
-    1: (12, 0.05, 0.7, 0.65, 0.1, 0.5),
-    2: (10, 0.0625, 0.9, 0.4, 0.1, 0.65),
-    3: (8, 0.08, 0.9, 0.3, 0.1, 0.65),
-    4: (8, 0.08, 0.7, 0.6, 0.1, 0.55),
-    5: (10, 0.05, 0.86, 0.8, 0.15, 0.5),
+    1: _Area(12, 0.05, 0.7, 0.65, 0.1, 0.5),
+    2: _Area(10, 0.0625, 0.9, 0.4, 0.1, 0.65),
+    3: _Area(8, 0.08, 0.9, 0.3, 0.1, 0.65),
+    4: _Area(8, 0.08, 0.7, 0.6, 0.1, 0.55),
+    5: _Area(10, 0.05, 0.86, 0.8, 0.15, 0.5),
 }
-_TIES = {(1, 2): 4, (2, 3): 2, (3, 4): 2, (2, 5): 3, (4, 5): 3}
+# By pair of areas: the power on their tie-line for each radian between their angles.
+_TIES: dict[tuple[int, ...], float] = {(1, 2): 4, (2, 3): 2, (3, 4): 2, (2, 5): 3, (4, 5): 3}
 # By scenario and area: each time, with the load's new level.
 _LOADS: dict[int, dict[int, dict[int, float]]] = {
     1: {1: {5: 0.15}, 2: {15: -0.15}, 3: {20: 0.12, 40: -0.12}, 4: {40: 0.28}},
@@ -84,14 +98,14 @@ def power_area(number: int) -> Subsystem:
     >>> pnp.examples.power_area(5).state_labels
     ('theta5', 'omega5', 'Pm5', 'Pv5')
     """
-    H, R, D, turbine, governor, most = _look_up(_AREAS, number, "area")
-    A = [
+    H, R, D, turbine, governor, power_limit = _look_up(_AREAS, number, "area")
+    A: list[list[float]] = [
         [0, 1, 0, 0],
         [0, -D / (2 * H), 1 / (2 * H), 0],
         [0, 0, -1 / turbine, 1 / turbine],
         [0, -1 / (R * governor), 0, -1 / governor],
     ]
-    limit = np.array([0.1, np.inf, np.inf, np.inf])
+    state_limit = np.array([0.1, np.inf, np.inf, np.inf])
     return Subsystem(
         f"area{number}",
         A,
@@ -100,8 +114,8 @@ def power_area(number: int) -> Subsystem:
         states=[f"{state}{number}" for state in ("theta", "omega", "Pm", "Pv")],
         inputs=[f"Pref{number}"],
         disturbances=[f"PL{number}"],
-        state_limits=(-limit, limit),
-        input_limits=(-most, most),
+        state_limits=(-state_limit, state_limit),
+        input_limits=(-power_limit, power_limit),
     )
 
 
@@ -114,7 +128,7 @@ def tie_line(first: int, second: int) -> Link:
     <Link 'area4' - 'area5'>
     """
     slope = _look_up(_TIES, tuple(sorted((first, second))), "tie-line")
-    gains = [[0, 1 / (2 * _AREAS[area][0]), 0, 0] for area in (first, second)]
+    gains = [[0, 1 / (2 * _AREAS[area].inertia), 0, 0] for area in (first, second)]
     return Link(f"area{first}", f"area{second}", gains, outputs=([slope, 0, 0, 0],) * 2)
 
 
@@ -142,7 +156,11 @@ def power_loads(scenario: int = 1) -> dict[str, Callable[[float], float]]:
     """
 
     def load(steps: dict[int, float]) -> Callable[[float], float]:
-        return lambda t: [0.0, *(level for time, level in steps.items() if round(t, 9) >= time)][-1]
+        def level_at(t: float) -> float:
+            reached = [level for time, level in steps.items() if round(t, 9) >= time]
+            return reached[-1] if reached else 0.0
+
+        return level_at
 
     return {
         f"PL{area}": load(steps) for area, steps in _look_up(_LOADS, scenario, "scenario").items()
@@ -203,7 +221,7 @@ def mass_array(
     mass, force = random.uniform(5, 10, (rows, cols)), random.uniform(1, 1.5, (rows, cols))
     mass = mass if masses is None else np.broadcast_to(masses, (rows, cols))
     A, B = np.kron(np.eye(2), [[0, 1], [0, 0]]), np.kron(np.eye(2), [[0], [1]])
-    limit = np.array([1.5, 0.8, 1.5, 0.8])
+    state_limit = np.array([1.5, 0.8, 1.5, 0.8])
     parts, links = [], []
     for i, j in np.ndindex(rows, cols):
         parts.append(
@@ -213,19 +231,21 @@ def mass_array(
                 B * 100 / mass[i, j],
                 states=[f"{state}_{i}_{j}" for state in ("x", "vx", "y", "vy")],
                 inputs=[f"fx_{i}_{j}", f"fy_{i}_{j}"],
-                state_limits=(-limit, limit),
+                state_limits=(-state_limit, state_limit),
                 input_limits=(-force[i, j], force[i, j]),
             )
         )
-        for axis, (k, m) in enumerate([(i, j + 1), (i + 1, j)]):
-            if k < rows and m < cols:
-                gains = B[:, axis] / mass[i, j], B[:, axis] / mass[k, m]
+        for axis, (next_i, next_j) in enumerate([(i, j + 1), (i + 1, j)]):
+            if next_i < rows and next_j < cols:
+                gains = B[:, axis] / mass[i, j], B[:, axis] / mass[next_i, next_j]
                 spring_and_damper = np.kron(np.eye(2)[axis], [0.5, 0.5])
-                links.append(Link(f"m_{i}_{j}", f"m_{k}_{m}", gains, (spring_and_damper,) * 2))
+                links.append(
+                    Link(f"m_{i}_{j}", f"m_{next_i}_{next_j}", gains, (spring_and_damper,) * 2)
+                )
     return PnPDecomposition.from_subsystems(parts, links=links)
 
 
-def _look_up(table: Mapping[Any, Any], key: Any, what: str) -> Any:
+def _look_up(table: Mapping[_Key, _Entry], key: _Key, what: str) -> _Entry:
     if key not in list(table):
         raise ModelError(f"There is no {what} {key!r}. Choose from {list(table)}.")
     return table[key]

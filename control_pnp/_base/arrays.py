@@ -1,11 +1,14 @@
-"""Turning what users pass into checked, read-only float arrays."""
+"""Turning what users pass into checked, read-only float arrays.
+
+Throughout, `what` names the argument for the error message.
+"""
 
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from . import tolerances as tol
@@ -14,19 +17,22 @@ from .labelled import by_label
 
 Array = NDArray[Any]  # of floats
 Indices = NDArray[np.intp]
+_Value = TypeVar("_Value")
 
 
-def frozen(array: Any) -> Array:
+def frozen(array: ArrayLike) -> Array:
     """A read-only copy."""
     result = np.array(array, dtype=float, order="C")
     result.setflags(write=False)
     return result
 
 
-def as_array(value: Any, what: str, *, finite: bool = True) -> Array:
+def as_array(value: object, what: str, *, finite: bool = True) -> Array:
     """A float copy of `value`; with `finite`, NaN and inf are refused."""
     try:
-        raw = np.asarray(value.toarray() if sparse.issparse(value) else value)
+        raw = np.asarray(
+            value.toarray() if isinstance(value, sparse.sparray | sparse.spmatrix) else value
+        )
         if value is None or raw.dtype.kind in "cUS":
             raise TypeError
         array = np.array(raw, dtype=float)
@@ -37,7 +43,9 @@ def as_array(value: Any, what: str, *, finite: bool = True) -> Array:
     return array
 
 
-def as_matrix(value: Any, what: str, rows: int | None = None, columns: int | None = None) -> Array:
+def as_matrix(
+    value: object, what: str, rows: int | None = None, columns: int | None = None
+) -> Array:
     """A read-only matrix. A flat list is a column if it has `rows` entries, else a row."""
     array = as_array(value, what)
     if array.size == 0 and rows is not None and array.shape[:1] != (rows,):
@@ -52,7 +60,7 @@ def as_matrix(value: Any, what: str, rows: int | None = None, columns: int | Non
     return array
 
 
-def as_vector(value: Any, what: str, labels: Sequence[str], *, finite: bool = True) -> Array:
+def as_vector(value: object, what: str, labels: Sequence[str], *, finite: bool = True) -> Array:
     """One number for each label, in order or by label; a scalar stands for all of them."""
     if isinstance(value := by_label(value, labels), Mapping):
         value = in_order(value, what, labels)
@@ -71,8 +79,8 @@ def as_vector(value: Any, what: str, labels: Sequence[str], *, finite: bool = Tr
     return array
 
 
-def in_order(given: Mapping[Any, Any], what: str, labels: Sequence[str]) -> list[Any]:
-    """The value for each label."""
+def in_order(given: Mapping[str, _Value], what: str, labels: Sequence[str]) -> list[_Value]:
+    """The values in the order of `labels`, which must be exactly the keys."""
     if unknown := given.keys() - set(labels):
         raise ModelError(f"{what} has the label {min(map(repr, unknown))}. Use {listed(labels)}.")
     if absent := [label for label in labels if label not in given]:
@@ -80,7 +88,7 @@ def in_order(given: Mapping[Any, Any], what: str, labels: Sequence[str]) -> list
     return [given[label] for label in labels]
 
 
-def as_weight(value: Any, what: str, labels: Sequence[str]) -> Array:
+def as_weight(value: object, what: str, labels: Sequence[str]) -> Array:
     """A symmetric positive semidefinite matrix from a scalar, a diagonal or a matrix."""
     size = len(labels)
     array = as_array(value, what)
@@ -108,11 +116,11 @@ def as_weight(value: Any, what: str, labels: Sequence[str]) -> Array:
     return frozen((array + array.T) / 2)
 
 
-def is_index(value: Any) -> bool:
+def is_index(value: object) -> bool:
     return isinstance(value, int | np.integer) and not isinstance(value, bool)
 
 
-def as_count(value: Any, what: str, most: float = np.inf) -> int:
+def as_count(value: object, what: str, most: float = np.inf) -> int:
     """A whole number from 1 to `most`."""
     number = as_positive(value, what)
     if not number.is_integer():
@@ -122,7 +130,7 @@ def as_count(value: Any, what: str, most: float = np.inf) -> int:
     return int(number)
 
 
-def as_positive(value: Any, what: str) -> float:
+def as_positive(value: object, what: str) -> float:
     """A finite number above zero."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value[()]
@@ -135,14 +143,14 @@ def as_positive(value: Any, what: str) -> float:
     return float(value)
 
 
-def as_choice(value: Any, what: str, choices: Sequence[str]) -> str:
+def as_choice(value: object, what: str, choices: Sequence[str]) -> str:
     """One of `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise ModelError(f"{what} is {value!r:.80}. Choose from {listed(choices)}.")
     return value
 
 
-def listed(names: Any, most: int = 8) -> str:
+def listed(names: Iterable[object], most: int = 8) -> str:
     """Names for a message, shortened."""
     names = list(names)
     text = ", ".join(map(repr, names[:most])) or "none"
@@ -155,9 +163,10 @@ def written(values: Mapping[str, float], most: int = 8) -> str:
     return text + (f" and {len(values) - most} more" if len(values) > most else "")
 
 
-def as_list(value: Any) -> list[Any]:
+def as_list(value: object) -> list[Any]:
     """A list from several items, a single one, or None."""
     if value is None:
         return []
-    several = isinstance(value, Iterable) and np.iterable(value) and not isinstance(value, str)
-    return list(value) if several else [value]
+    if isinstance(value, Iterable) and np.iterable(value) and not isinstance(value, str):
+        return list(value)
+    return [value]

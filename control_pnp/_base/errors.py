@@ -43,7 +43,7 @@ class SolverError(PnPError):
     True
     """
 
-    response: Any = None
+    response: Any = None  # its class is in a higher layer
 
 
 Reason = str | Callable[[], str]
@@ -82,8 +82,8 @@ class _SubsystemsError(PnPError):
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.reasons!r})"
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        self._last_line()
+    def __reduce__(self) -> tuple[object, ...]:
+        self._last_line()  # turns a function, which may not pickle, into its text
         return type(self), (self.reasons,), vars(self)
 
     def _last_line(self) -> str:

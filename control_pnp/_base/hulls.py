@@ -20,7 +20,11 @@ _FEW_VERTICES = 8
 
 
 class Unlimited(Exception):
-    """The image of a polytope is unbounded, through the coordinate in ``args[0]``."""
+    """The image of a polytope is unbounded, because this `coordinate` is."""
+
+    def __init__(self, coordinate: int) -> None:
+        super().__init__(coordinate)
+        self.coordinate = coordinate
 
 
 def image(matrix: Array, polytope: Polytope, *, exact: bool) -> list[Array]:
@@ -36,10 +40,11 @@ def image(matrix: Array, polytope: Polytope, *, exact: bool) -> list[Array]:
     hulls = []
     for i in np.flatnonzero(read & ~tied.any(axis=0)).tolist():
         column = list(zip(A[:, i].tolist(), b.tolist(), strict=True))
-        above, below = [c / a for a, c in column if a > 0], [c / a for a, c in column if a < 0]
-        if not (above and below):
+        upper_bounds = [bound / entry for entry, bound in column if entry > 0]
+        lower_bounds = [bound / entry for entry, bound in column if entry < 0]
+        if not (upper_bounds and lower_bounds):
             raise Unlimited(i)
-        hulls.append(np.array([[min(above)], [max(below)]]) * matrix[:, i])
+        hulls.append(np.array([[min(upper_bounds)], [max(lower_bounds)]]) * matrix[:, i])
     for columns in tied_groups(tied):
         if read[columns].any():
             rows = A[:, columns].any(axis=1)
@@ -49,6 +54,11 @@ def image(matrix: Array, polytope: Polytope, *, exact: bool) -> list[Array]:
 
 
 def _general_image(matrix: Array, block: Polytope, columns: Indices, exact: bool) -> list[Array]:
+    """`image` for a `block` whose rows tie its coordinates together.
+
+    A `matrix` of rank one gives a segment, and any other the images of the vertices. `columns` are
+    the block's coordinates in the whole polytope.
+    """
     size = len(columns)
     high, low = supports(block, np.eye(size)), -supports(block, -np.eye(size))
     open_ended = matrix.any(axis=0) & np.isinf(high - low)
@@ -62,7 +72,8 @@ def _general_image(matrix: Array, block: Polytope, columns: Indices, exact: bool
         return [np.outer(supports(block, np.array([row, -row])) * [1, -1], along)]
     most = tol.MOST_VERTICES if exact else _FEW_VERTICES
     try:
-        return [extreme(generators(block)[0] @ matrix.T, most)]
+        vertices, _ = generators(block)
+        return [extreme(vertices @ matrix.T, most)]
     except (ModelError, SolverError, Refusal) as error:
         if open_ended.any():
             raise Refusal(f"a predecessor's limits are too intricate: {error}") from None
@@ -71,7 +82,7 @@ def _general_image(matrix: Array, block: Polytope, columns: Indices, exact: bool
 
 
 def extreme(points: Array, most: int) -> Array:
-    """The points that the hull needs; refuses if there are more than `most`."""
+    """The vertices of the hull of `points` and the origin; refuses if there are over `most`."""
     size = np.abs(points).max(axis=0)
     unit = points / np.where(size > 0, size, 1.0)
     _, first = np.unique(np.round(unit / tol.ROUND_OFF), axis=0, return_index=True)
@@ -93,7 +104,7 @@ def extreme(points: Array, most: int) -> Array:
 
 
 def vertex_list(hulls: Sequence[Array]) -> Array:
-    """The sum as one hull."""
+    """The Minkowski sum as one hull: sums of pairs of points, pruned after each hull."""
     total = np.zeros((0, hulls[0].shape[1]))
     for hull in hulls:
         sums = (total[:, None] + hull).reshape(-1, hull.shape[1])
@@ -120,8 +131,15 @@ def membership(sizes: Sequence[int]) -> sparse.csr_array:
 class Containment(NamedTuple):
     """Linear conditions for ``sum(inner) <= t * sum(outer)``, over variables ``y >= 0``.
 
-    Each inner hull gets a fraction of each outer hull, and each of its points is made up
-    from those fractions. This suffices always, and is also necessary for one inner hull.
+    Inner hull `i` gets a ``fraction[i, j]`` of outer hull `j`, and each of its points `p` is made
+    up from those fractions. With `y` the weights followed by the fractions::
+
+        p = sum over j and the points q of hull j of weight[p, q] q
+        sum over the points q of hull j of weight[p, q] <= fraction[i, j]
+        sum over i of fraction[i, j] <= t
+
+    Here ``<=`` between sets is inclusion, and each hull is divided by its size. The conditions
+    suffice always, and are also necessary for one inner hull.
     """
 
     points: sparse.sparray  # points @ y: the inner points, each divided by its hull's size
@@ -134,14 +152,14 @@ def containment(counts: Sequence[int], sizes: Array, outer: Sequence[Array]) -> 
     outer_sizes = np.array([np.abs(hull).max() for hull in outer])
     unit = np.vstack([hull / size for hull, size in zip(outer, outer_sizes, strict=True)])
     each_point = sparse.eye_array(sum(counts))
-    sums = sparse.kron(each_point, membership([len(hull) for hull in outer]).T)
-    given = sparse.kron(membership(counts), sparse.eye_array(len(outer)))
+    weight_sums = sparse.kron(each_point, membership([len(hull) for hull in outer]).T)
+    fractions = sparse.kron(membership(counts), sparse.eye_array(len(outer)))
     points = sparse.kron(each_point, sparse.csr_array(unit.T))
     totals = sparse.kron(sizes[None], sparse.diags_array(1 / outer_sizes))
     return Containment(
-        sparse.hstack([points, sparse.csr_array((points.shape[0], given.shape[1]))]),
-        sparse.hstack([sums, -given]),
-        sparse.hstack([sparse.csr_array((len(outer), sums.shape[1])), totals]),
+        sparse.hstack([points, sparse.csr_array((points.shape[0], fractions.shape[1]))]),
+        sparse.hstack([weight_sums, -fractions]),
+        sparse.hstack([sparse.csr_array((len(outer), weight_sums.shape[1])), totals]),
     )
 
 
@@ -168,16 +186,23 @@ def least_scale(inner: Sequence[Array], outer: Sequence[Array], enough: float) -
     )
     rest = np.zeros(A.shape[0] - len(unit))
     program = LinearProgram(A, np.append(unit, rest - np.inf), np.append(unit, rest), low=0.0)
-    return -program.support(-np.eye(1, A.shape[1], A.shape[1] - 1)[0]) / ratio
+    pick_t = np.eye(1, A.shape[1], A.shape[1] - 1)[0]
+    return -program.support(-pick_t) / ratio
 
 
 def _evident_scale(inner: Sequence[Array], outer: Sequence[Array]) -> float:
-    """Each inner hull goes to its twin, to the rays that it lies on, or to those along the axes."""
+    """A `t` for `least_scale` that needs no solver, or inf.
+
+    A ray is an outer hull of one point. Each inner hull is covered by an identical outer hull, by
+    the rays that its points lie on, or by the rays along the axes that cover its bounding box. `t`
+    is the most that is `used` of any outer hull.
+    """
     rays = np.array([hull[0] * (len(hull) == 1) for hull in outer])
     squares = np.maximum((rays**2).sum(axis=1), np.finfo(float).tiny)
     used = np.zeros(len(outer))
 
     def assign(points: Array) -> bool:
+        """Charges each point to the ray that it lies on; False if one lies on none."""
         along = np.maximum(points @ rays.T, 0.0) / squares
         misses = np.abs(points[:, None] - along[..., None] * rays).max(axis=2)
         if (misses.min(axis=1) > 10 * tol.ROUND_OFF * np.abs(points).max(axis=1)).any():

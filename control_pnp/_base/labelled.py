@@ -1,7 +1,7 @@
 """Reading pandas objects by their labels. pandas itself is never imported."""
 
 import sys
-from collections.abc import Container
+from collections.abc import Container, Iterable
 from typing import Any
 
 from .errors import ModelError
@@ -15,7 +15,7 @@ def is_frame(value: object) -> bool:
     return isinstance(value, getattr(sys.modules.get("pandas"), "DataFrame", ()))
 
 
-def has_labels(index: Any, names: Container[str] = ()) -> bool:
+def has_labels(index: Iterable[object], names: Container[str] = ()) -> bool:
     """Whether an index names its entries, and does not just count them or give their times.
 
     Numbers are names only if they are all among `names`, and are not pandas' own 0, 1, 2.
@@ -42,7 +42,8 @@ def by_label(value: Any, names: Container[str] = ()) -> Any:
     return value
 
 
-def _without_repeats(index: Any, values: Any) -> dict[Any, Any]:
+def _without_repeats(index: Any, values: Iterable[object]) -> dict[object, object]:
+    """The values by the labels of a pandas index."""
     if index.has_duplicates:
         raise ModelError(f"The label {index[index.duplicated()][0]!r} is given twice. Keep one.")
     return dict(zip(index, values, strict=True))

@@ -1,9 +1,10 @@
 """Linear programs, on kept HiGHS models."""
 
-from typing import Any
+from collections.abc import Iterable
 
 import highspy
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from . import tolerances as tol
@@ -23,7 +24,12 @@ class LinearProgram:
     """The set ``low <= x <= high``, ``lower <= A x <= upper``, to optimize over many times."""
 
     def __init__(
-        self, A: Any, lower: Any, upper: Any, low: Any = -np.inf, high: Any = np.inf
+        self,
+        A: Array | sparse.sparray,
+        lower: ArrayLike,
+        upper: ArrayLike,
+        low: ArrayLike = -np.inf,
+        high: ArrayLike = np.inf,
     ) -> None:
         size = A.shape[1]
         self._columns = np.arange(size, dtype=np.int32)
@@ -39,11 +45,11 @@ class LinearProgram:
         self._highs.addVars(size, np.full(size, low, float), np.full(size, high, float))
         self.add_rows(A, lower, upper)
 
-    def add_rows(self, A: Any, lower: Any, upper: Any) -> None:
+    def add_rows(self, A: Array | sparse.sparray, lower: ArrayLike, upper: ArrayLike) -> None:
         count = A.shape[0]
         if sparse.issparse(A):
-            A = A.tocsr()
-            starts, columns, values = A.indptr[:-1], A.indices, A.data
+            by_row = sparse.csr_array(A)
+            starts, columns, values = by_row.indptr[:-1], by_row.indices, by_row.data
         else:
             rows, columns = np.nonzero(A)
             starts, values = np.searchsorted(rows, np.arange(count)), A[rows, columns]
@@ -57,7 +63,8 @@ class LinearProgram:
                 "the limits for huge numbers."
             )
 
-    def set_rows(self, rows: range, lower: Any, upper: Any) -> None:
+    def set_rows(self, rows: range, lower: Iterable[float], upper: Iterable[float]) -> None:
+        """Replaces the bounds of these rows."""
         for row, low, high in zip(rows, lower, upper, strict=True):
             self._highs.changeRowBounds(row, low, high)
 
@@ -75,10 +82,10 @@ class LinearProgram:
         return -size * self._highs.getObjectiveValue() if feasible else -np.inf
 
     def prices(self) -> Array:
-        """How much each row held back the last optimum."""
+        """The absolute multiplier of each row at the last optimum."""
         return np.abs(self._highs.getSolution().row_dual)
 
-    def _set(self, **options: Any) -> None:
+    def _set(self, **options: bool | float | str) -> None:
         for option, value in options.items():
             self._highs.setOptionValue(option, value)
 
@@ -86,6 +93,7 @@ class LinearProgram:
         self._set(solver="ipm" if interior else "simplex", presolve="on" if interior else "off")
 
     def _run(self, cost: Array) -> bool:
+        """Minimizes ``cost @ x``, and tells whether the set has a point."""
         highs = self._highs
         highs.changeColsCost(len(cost), self._columns, cost)
         for attempt in range(3):

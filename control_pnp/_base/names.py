@@ -1,23 +1,30 @@
 """python-control's ways to name several signals at once."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Any
 
 _RANGE = re.compile(r"(.+?)(?:\[(\d*):(\d*)\])?")
 
 
-def matching(name: Any, labels: Collection[str]) -> list[str]:
+def matching(name: object, labels: Collection[str]) -> list[str]:
     """The label itself; or all ``u[i]`` for ``"u"``; or ``x[0]`` and ``x[1]`` for ``"x[0:2]"``."""
     if not isinstance(name, str) or not (parts := _RANGE.fullmatch(name)):
         return []
     if name in labels:
         return [name]
-    base, start, stop = parts[1], int(parts[2] or 0), float(parts[3] or "inf")
+    base, first, last = parts.groups()
+    start, stop = int(first or 0), float(last or "inf")
     found = (re.fullmatch(re.escape(base) + r"\[(\d+)\]", label) for label in labels)
     return [match[0] for match in found if match and start <= int(match[1]) < stop]
 
 
-def spelt_out(items: list[Any], labels: Collection[str]) -> list[Any]:
-    """`items`, with each name for several signals replaced by their labels."""
-    return [label for item in items for label in matching(item, labels) or [item]]
+def spelt_out(items: Iterable[object], labels: Collection[str]) -> list[Any]:
+    """`items`, with each name for several signals replaced by their labels.
+
+    Any other item is passed on for the caller to check.
+    """
+    result: list[object] = []
+    for item in items:
+        result += matching(item, labels) or [item]
+    return result

@@ -4,7 +4,6 @@ import copy
 from collections.abc import Sequence
 from functools import cache
 from math import comb
-from typing import Any
 
 import cdd
 import numpy as np
@@ -99,7 +98,7 @@ class Polytope:
             raise ModelError("The polytope is unbounded, so it has no vertex list. Add limits.")
         return points
 
-    def _vector(self, value: Any, what: str) -> Array:
+    def _vector(self, value: ArrayLike, what: str) -> Array:
         return as_vector(value, what, [f"x[{i}]" for i in range(self.A.shape[1])])
 
 
@@ -109,18 +108,19 @@ def _everything(size: int) -> Polytope:
 
 
 def everything(size: int) -> Polytope:
+    """The whole space: a polytope without rows."""
     return copy.copy(_everything(size))
 
 
 def shifted(polytope: Polytope, offset: Array) -> Polytope:
-    """The set moved by `offset`."""
+    """The set moved by `offset`: ``A x <= b + A offset``."""
     return Polytope(polytope.A, polytope.b + polytope.A @ offset) if offset.any() else polytope
 
 
-def with_rows(polytope: Polytope, keep: Any) -> Polytope:
-    """The set of some of the rows, which need no checking again."""
-    result = Polytope.__new__(Polytope)
-    result.A, result.b = frozen(polytope.A[keep]), frozen(polytope.b[keep])
+def with_rows(polytope: Polytope, keep: ArrayLike) -> Polytope:
+    """The set of the rows that a mask or indices `keep`. They need no checking again."""
+    result, rows = Polytope.__new__(Polytope), np.asarray(keep)
+    result.A, result.b = frozen(polytope.A[rows]), frozen(polytope.b[rows])
     return result
 
 
@@ -135,14 +135,14 @@ def tied_groups(involved: np.ndarray) -> list[Indices]:
 
 
 def factors(polytope: Polytope) -> list[tuple[Indices, Polytope]]:
-    """The set as a product of smallest sets, each with its coordinates."""
+    """The set as a Cartesian product of sets that cannot be split, each with its coordinates."""
     involved = polytope.A != 0
     groups = tied_groups(np.vstack([involved, np.eye(involved.shape[1], dtype=bool)]))
-    return [
-        (columns, Polytope(polytope.A[rows][:, columns], polytope.b[rows]))
-        for columns in sorted(groups, key=min)
-        for rows in [involved[:, columns].any(axis=1)]
-    ]
+    result = []
+    for columns in sorted(groups, key=min):
+        rows = involved[:, columns].any(axis=1)
+        result.append((columns, Polytope(polytope.A[rows][:, columns], polytope.b[rows])))
+    return result
 
 
 def intercepts(A: Array, b: Array) -> Array:
@@ -164,14 +164,13 @@ def opposite_pairs(rows: Array) -> tuple[Indices, Array]:
     A row without an opposite is paired with itself, with a factor of zero.
     """
     lengths = np.linalg.norm(rows, axis=1)
-    facing = (
-        opposite(rows / np.where(lengths > 0, lengths, 1.0)[:, None]) & (lengths > 0)
-    ).tolist()
-    left, pairs = list(range(len(rows))), []
-    while left:
-        first = left.pop(0)
-        other = next((i for i in left if facing[first][i]), first)
-        left = [i for i in left if i != other]
+    directions = rows / np.where(lengths > 0, lengths, 1.0)[:, None]
+    is_opposite = (opposite(directions) & (lengths > 0)).tolist()
+    unpaired, pairs = list(range(len(rows))), []
+    while unpaired:
+        first = unpaired.pop(0)
+        other = next((i for i in unpaired if is_opposite[first][i]), first)
+        unpaired = [i for i in unpaired if i != other]
         pairs.append((first, other))
     factors = [0.0 if i == j else lengths[j] / lengths[i] for i, j in pairs]
     return np.array(pairs, np.intp).reshape(-1, 2), np.array(factors)
@@ -183,7 +182,11 @@ def is_symmetric(rows: Array) -> bool:
 
 
 def _normalized(polytope: Polytope, *, by_extent: bool = False) -> tuple[Array, Array, Array]:
-    """Rows of unit size, for ``x / scale``: the distance to the nearest row, or the set's width."""
+    """``(A, b, scale)``: the same set as ``A @ (x / scale) <= b``, with rows of unit size.
+
+    The `scale` of a coordinate is the distance along its axis to the nearest row. With `by_extent`
+    it is half the set's width, where that is finite and larger.
+    """
     keep = polytope.b < np.inf
     A, b = polytope.A[keep], polytope.b[keep]
     scale = intercepts(A, b)
@@ -198,7 +201,7 @@ def _normalized(polytope: Polytope, *, by_extent: bool = False) -> tuple[Array, 
 
 
 def supports(polytope: Polytope, directions: Array) -> Array:
-    """The support function along each row of `directions`."""
+    """The support function, the greatest ``c @ x`` over the set, for each row `c` given."""
     if (np.count_nonzero(polytope.A, axis=1) == 1).all():
         return _box_supports(polytope, directions)
     A, b, scale = _normalized(polytope)
@@ -232,10 +235,12 @@ def _inner_point(polytope: Polytope) -> Array:
     it does not.
     """
     A, b, scale = _normalized(polytope)
-    radius = np.linalg.norm(A, axis=1, keepdims=True)
-    program = LinearProgram(np.hstack([A, radius]), -np.inf, b, high=np.append(scale + np.inf, 1))
-    ball = program.minimize(np.append(0 * scale, -1.0))
-    return 0 * scale if ball is None else ball[:-1] * scale
+    norms = np.linalg.norm(A, axis=1, keepdims=True)
+    # Over (centre, radius): maximize the radius, up to one, with A centre + norms radius <= b.
+    origin, high = np.zeros(len(scale)), np.append(np.full(len(scale), np.inf), 1)
+    program = LinearProgram(np.hstack([A, norms]), -np.inf, b, high=high)
+    ball = program.minimize(np.append(origin, -1.0))
+    return origin if ball is None else ball[:-1] * scale
 
 
 def generators(polytope: Polytope) -> tuple[Array, Array]:
@@ -259,8 +264,9 @@ def generators(polytope: Polytope) -> tuple[Array, Array]:
     except RuntimeError as error:
         raise SolverError(f"{_DEGENERATE} (cdd: {error})") from None
     table = np.array(found.array).reshape(-1, size + 1)
-    points = table[table[:, 0] != 0, 1:]
-    rays = np.vstack([table[table[:, 0] == 0, 1:], -table[sorted(found.lin_set), 1:]])
+    is_point, vectors = table[:, 0] != 0, table[:, 1:]
+    points = vectors[is_point]
+    rays = np.vstack([vectors[~is_point], -vectors[sorted(found.lin_set)]])  # a line is two rays
     _check_generators(A, b, points, rays)
     return points * scale + centre, rays * scale
 
@@ -273,7 +279,10 @@ def _recentred(polytope: Polytope, centre: Array) -> Polytope:
 
 
 def _check_generators(A: Array, b: Array, points: Array, rays: Array) -> None:
-    """cdd works in floats and can lose or invent vertices near degeneracy."""
+    """Compares the support of the points and rays with that of ``A x <= b``, in many directions.
+
+    cdd works in floats and can lose or invent vertices near degeneracy.
+    """
     mixtures = np.random.default_rng(0).exponential(size=(40, len(A))) ** 3
     program = LinearProgram(A, -np.inf, b)
     # Mixtures of rows are the directions in which the set is bounded.

@@ -1,7 +1,6 @@
 """Progress bars that appear only for long work that someone is watching."""
 
 import sys
-from typing import Any
 
 from tqdm import tqdm
 
@@ -9,11 +8,12 @@ _PATIENCE = 1.0  # seconds
 
 
 def _is_watched() -> bool:
+    """Whether output goes to a notebook or a terminal."""
     shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
     return hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
 
 
-def progress_bar(total: int, what: str, unit: str, show: bool | None) -> Any:
+def progress_bar(total: int, what: str, unit: str, show: bool | None) -> tqdm:
     """A tqdm bar. With ``show=None`` it appears after a second, in terminals and notebooks.
 
     The text bar also works in notebooks, and needs no widgets there.

@@ -1,7 +1,7 @@
 """Quadratic programs. `solve` returns no answer that fails the optimality conditions."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import daqp
 import numpy as np
@@ -38,15 +38,19 @@ class QuadraticProgram:
     """
 
     def __init__(
-        self, H: Any, A: Any, accuracy: float = 10 * tol.SOLVER, iterations: int = 250
+        self,
+        H: Array | sparse.sparray,
+        A: Array | sparse.sparray,
+        accuracy: float = 10 * tol.SOLVER,
+        iterations: int = 250,
     ) -> None:
         """`accuracy` and `iterations` are those of the interior-point method."""
         self._H, self._A, self._accuracy, self._iterations = H, A, accuracy, iterations
         self._size = A.shape[1]
-        self._daqp: Any = None
-        self._piqp: Any = None
+        self._daqp: daqp.Model | None = None
+        self._piqp: piqp.SparseSolver | None = None
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         """Without the workspaces, which cannot be copied."""
         return QuadraticProgram, (self._H, self._A, self._accuracy, self._iterations)
 
@@ -73,7 +77,8 @@ class QuadraticProgram:
         for number, attempt in enumerate(attempts):
             answer = attempt(lower, upper, f)
             if answer is not None and self._is_optimal(*answer, lower, upper, f):
-                return answer[0]
+                point, _ = answer
+                return point
             if answer is None and not insist:
                 return None
             self._daqp = self._piqp = None
@@ -90,29 +95,39 @@ class QuadraticProgram:
         This is for the tube's design, which repairs and checks the point by other means.
         """
         x, prices = self._interior_point(lower, upper, f)
+        assert self._piqp is not None
         info = self._piqp.result.info
         error = max(info.primal_res, info.dual_res, abs(info.primal_obj - info.dual_obj))
         return Estimate(x, prices[self._size :], info.status == piqp.PIQP_SOLVED, error)
 
     def _is_optimal(self, x: Array, prices: Array, lower: Array, upper: Array, f: Array) -> bool:
+        """Whether `x` and its multipliers `prices` meet the Karush-Kuhn-Tucker conditions.
+
+        Those are feasibility, stationarity ``H x + f + [I; A]' prices = 0``, and complementarity.
+        A positive multiplier belongs to an upper bound, and a negative one to a lower bound.
+        """
         if not (np.isfinite(x).all() and np.isfinite(prices).all()):
             return False
         values = np.concatenate([x, self._A @ x])
         excess = np.maximum(values - upper, lower - values)
         if (excess > tol.RESIDUAL + tol.ROUND_OFF * np.abs(values).max()).any():
             return False
-        curvature = self._H @ x
-        force = prices[: self._size] + self._A.T @ prices[self._size :]
-        size = max(1.0, np.abs(curvature).max(), np.abs(f).max())
-        if np.abs(curvature + f + force).max() > tol.OPTIMALITY * size:
+        Hx = self._H @ x
+        constraint_gradient = prices[: self._size] + self._A.T @ prices[self._size :]
+        size = max(1.0, np.abs(Hx).max(), np.abs(f).max())
+        if np.abs(Hx + f + constraint_gradient).max() > tol.OPTIMALITY * size:
             return False
         # A multiplier may push only from the bound that its row has reached.
         slack = np.where(prices > 0, upper - values, values - lower)
         gap = np.abs(prices) @ np.clip(slack - tol.RESIDUAL, 0, 1 + np.abs(values))
-        return bool(gap <= tol.OPTIMALITY * max(1.0, x @ curvature))
+        return bool(gap <= tol.OPTIMALITY * max(1.0, x @ Hx))
 
     def _is_empty(self, lower: Array, upper: Array) -> bool:
-        """Whether the least worst violation, found by a linear program, is above zero."""
+        """Whether no point meets the constraints.
+
+        A linear program finds the least ``t >= 0`` with ``lower - t <= A x <= upper + t``, for `x`
+        within its own bounds.
+        """
         size, A = self._size, sparse.csr_array(self._A)
         one = np.ones((A.shape[0], 1))
         infinite = np.full(len(one), np.inf)
@@ -205,8 +220,11 @@ def least_distance(rows: Array, lower: Array, upper: Array) -> Answer | None:
     return -multipliers @ rows, multipliers
 
 
-def _without_round_off(matrix: Any) -> sparse.csr_matrix:
-    """PIQP's equilibration would blow a row or column of mere round-off up to full size."""
+def _without_round_off(matrix: Array | sparse.sparray) -> sparse.csr_matrix:
+    """A sparse copy without the entries that are mere round-off.
+
+    PIQP's equilibration would blow a row or column of those up to full size.
+    """
     matrix = sparse.csr_matrix(matrix, copy=True)
     sizes = np.abs(matrix.data)
     matrix.data[sizes < 4 * np.finfo(float).eps * min(sizes.max(initial=0.0), 1.0)] = 0.0

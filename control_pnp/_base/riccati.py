@@ -1,7 +1,8 @@
 """The discrete-time linear-quadratic regulator."""
 
+from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import slycot
@@ -16,7 +17,12 @@ _DOUBLINGS = 50
 
 
 class Regulator(NamedTuple):
-    """``u = K x + c`` costs ``x'Px`` plus ``c'Hc`` for each step's `c`."""
+    """The LQR law ``u = K x``, and its cost ``x'Px``::
+
+        H = R + B'PB,    K = -H^-1 B'PA,    P = closed' P closed + Q + K'RK
+
+    With ``u = K x + c``, each step's `c` adds ``c'Hc`` to that cost.
+    """
 
     K: Array
     P: Array
@@ -29,8 +35,11 @@ def regulator(A: Array, B: Array, Q: Array, R: Array, guess: Array | None = None
 
     The first that checks out is taken, after Newton's method has removed its round-off.
     """
-    solvers: list[Any] = [_slicot, linalg.solve_discrete_are, _doubling] if B.size else [_lyapunov]
-    for solve in [lambda *_: guess] * (guess is not None) + solvers:
+    solvers: list[Callable[[Array, Array, Array, Array], Array]]
+    solvers = [_slicot, linalg.solve_discrete_are, _doubling] if B.size else [_lyapunov]
+    if guess is not None:
+        solvers.insert(0, lambda *_: guess)
+    for solve in solvers:
         try:
             with np.errstate(all="ignore"):
                 found = _refined(A, B, Q, R, solve(A, B, Q, R))
@@ -45,6 +54,10 @@ def regulator(A: Array, B: Array, Q: Array, R: Array, guess: Array | None = None
 
 
 def _refined(A: Array, B: Array, Q: Array, R: Array, P: Array) -> Regulator | None:
+    """Newton's method on the Riccati equation from `P`; None unless it converges and stabilizes.
+
+    Each step adds the `X` with ``X = closed' X closed + residual``.
+    """
     for _ in range(_NEWTON_STEPS):
         P = (P + P.T) / 2
         H = R + B.T @ P @ B
@@ -62,10 +75,11 @@ def _refined(A: Array, B: Array, Q: Array, R: Array, P: Array) -> Regulator | No
 
 
 def relative(excess: Array, cost: Array) -> Array:
-    """The least and greatest values, and those between, of ``x' excess x / x' cost x``.
+    """The generalized eigenvalues of ``(excess, cost)``, in ascending order.
 
-    No choice of coordinates changes them, so a small cost cannot hide behind a large one. The
-    cost is first raised by what round-off leaves uncertain of it.
+    The first and the last are the extremes of ``x' excess x / x' cost x``. No choice of coordinates
+    changes them, so a small cost cannot hide behind a large one. The cost is first raised by what
+    round-off leaves uncertain of it.
     """
     unit = 1 / np.sqrt(np.diag(cost))
     raised = cost * np.outer(unit, unit) + tol.OPTIMALITY * np.eye(len(cost))
@@ -102,15 +116,23 @@ def _slicot(A: Array, B: Array, Q: Array, R: Array) -> Array:
 
 
 def _doubling(A: Array, B: Array, Q: Array, R: Array) -> Array:
-    """The cost over a horizon that doubles. Unlike Schur methods, it has no trouble with delays."""
-    reach = B @ np.linalg.solve(R, B.T)
+    """The structured doubling algorithm: the cost `Q` over a horizon that doubles each round.
+
+    From ``G = B R^-1 B'``, and with ``W = (I + G Q)^-1``::
+
+        A, G, Q  <-  A W A,  G + A W G A',  Q + A'Q W A
+
+    Unlike Schur methods, it has no trouble with delays.
+    """
+    G = B @ np.linalg.solve(R, B.T)
     for _ in range(_DOUBLINGS):
-        carried = np.linalg.inv(np.eye(len(A)) + reach @ Q)
-        A, reach, Q = A @ carried @ A, reach + A @ carried @ reach @ A.T, Q + A.T @ Q @ carried @ A
+        W = np.linalg.inv(np.eye(len(A)) + G @ Q)
+        A, G, Q = A @ W @ A, G + A @ W @ G @ A.T, Q + A.T @ Q @ W @ A
         if np.abs(A).max() < tol.ROUND_OFF:
             break
     return Q
 
 
 def _lyapunov(A: Array, B: Array, Q: Array, R: Array) -> Array:
+    """The Riccati equation of a system without inputs."""
     return lyapunov(A, Q)

@@ -19,8 +19,13 @@ from .lp import LinearProgram
 class RoundedProgram:
     """Inequalities ``rows @ (e, s) <= bounds``, to test others against.
 
-    `seen` has rows that span whatever the inequalities see of `e`. A direction that they see less
-    than `rank` times as well as the best is left out. `s` is measured in units of `scale`.
+    In a terminal set, `e` is the error from the target and `s` the steady state. The rows of `seen`
+    span whatever the inequalities see of `e`. With the singular value decomposition
+    ``seen = U diag(values) directions``, the coordinates used here are::
+
+        diag(values) @ directions @ e    and    s / scale
+
+    A direction whose value is below `rank` times the largest, or below `rank` itself, is left out.
     """
 
     def __init__(self, seen: Array, scale: Array, rank: float) -> None:
@@ -29,10 +34,10 @@ class RoundedProgram:
         kept = values > rank * self._largest
         self._directions, self._values = directions[kept], values[kept]
         self._scale, self._rank = scale, rank
-        self._table = np.zeros((0, np.count_nonzero(kept) + len(scale) + 1))  # rows, and bounds
+        self._A, self._b = np.zeros((0, np.count_nonzero(kept) + len(scale))), np.zeros(0)
 
     def add_rows(self, rows: Array, bounds: Array) -> None:
-        self._table = np.vstack([self._table, np.column_stack([self._rounded(rows), bounds])])
+        self._A, self._b = np.vstack([self._A, self._rounded(rows)]), np.append(self._b, bounds)
 
     def implies(self, rows: Array, bounds: Array) -> np.ndarray:
         """For each new inequality, whether it can be shown to hold on the whole set.
@@ -40,28 +45,34 @@ class RoundedProgram:
         By Farkas' lemma it is then a sum of the set's own inequalities and of ``0 <= 1``, with
         weights that are not negative. Least squares finds those, even where the set is unbounded.
         """
-        own = np.vstack([self._table, np.eye(self._table.shape[1])[-1]]).T.copy()
+        trivial = np.append(np.zeros(self._A.shape[1]), 1.0)  # 0 <= 1
+        known = np.vstack([np.column_stack([self._A, self._b]), trivial]).T.copy()
         shown = np.zeros(len(rows), bool)
         for i, wanted in enumerate(np.column_stack([self._rounded(rows), bounds])):
             with suppress(RuntimeError):  # it gave up, so nothing is shown
-                shown[i] = np.abs(own @ nnls(own, wanted)[0] - wanted).max() <= tol.SOLVER
+                weights, _ = nnls(known, wanted)
+                shown[i] = np.abs(known @ weights - wanted).max() <= tol.SOLVER
         return shown
 
     def supports(self, rows: Array) -> Array:
-        """The greatest value of each row."""
-        A, b = np.pad(self._table[:, :-1], [(0, 0), (0, 1)]), self._table[:, -1]
-        program = LinearProgram(A, -np.inf, b, -tol.FARTHEST, tol.FARTHEST)
+        """The greatest value of each row over the set, with coordinates up to FARTHEST."""
+        A = np.pad(self._A, [(0, 0), (0, 1)])  # an idle variable, so that there is at least one
+        program = LinearProgram(A, -np.inf, self._b, -tol.FARTHEST, tol.FARTHEST)
         return np.array([program.support(np.append(row, 0.0)) for row in self._rounded(rows)])
 
     def escapes(self, rows: Array) -> np.ndarray:
         """For each row, whether it sees a direction that was left out, and so has no bound."""
-        errors = rows[:, : self._directions.shape[1]]
-        outside = errors - errors @ self._directions.T @ self._directions
+        on_error = rows[:, : self._directions.shape[1]]
+        outside = on_error - on_error @ self._directions.T @ self._directions
         return np.abs(outside).max(axis=1, initial=0.0) > 10 * self._rank * self._largest
 
     def _rounded(self, rows: Array) -> Array:
-        errors, rest = rows[:, : self._directions.shape[1]], rows[:, self._directions.shape[1] :]
-        return np.hstack([errors @ self._directions.T / self._values, rest * self._scale])
+        """Rows over ``(e, s)`` as rows over the round coordinates."""
+        on_error, on_steady = (
+            rows[:, : self._directions.shape[1]],
+            rows[:, self._directions.shape[1] :],
+        )
+        return np.hstack([on_error @ self._directions.T / self._values, on_steady * self._scale])
 
 
 def axis_scales(rows: Array) -> Array:

@@ -27,7 +27,7 @@ class Table:
             return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
         body = "".join(line(row, "td") for row in self.rows)
-        note = f"<pre>{escape(self.note)}</pre>" * bool(self.note)
+        note = f"<pre>{escape(self.note)}</pre>" if self.note else ""
         return f"<p>{escape(self.title)}</p><table>{line(self.header, 'th')}{body}</table>{note}"
 
 

@@ -5,7 +5,7 @@ SOLVER = 1e-10  # asked of a solver
 RESIDUAL = 1e-8  # accepted violation of a constraint
 OPTIMALITY = 1e-6  # accepted relative error in stationarity and complementarity
 ROUND_OFF = 1e-12  # below this, relative to its neighbours, a number is zero
-RANK = 1e-10
+RANK = 1e-10  # a singular value below this, relative to the largest, is zero
 NO_LIMIT = 1e19  # a bound of this size, in any units, is how people and solvers write "none"
 
 # Model
@@ -39,8 +39,8 @@ FAR_REFERENCE = 1e4  # a reference further from the state is approached in stage
 LEAST_RATE = 1e-4  # of integral action per sample, below which a lower one is not tried
 
 # Reports
-CERTIFICATE = 1e-7
-VIOLATION = 1e-9
+CERTIFICATE = 1e-7  # accepted error in an independent check of a result
+VIOLATION = 1e-9  # relative excess over a limit that still counts as round-off
 
 # Sizes
 MOST_HORIZON = 500
@@ -53,9 +53,8 @@ MOST_ENUMERATED = 50_000  # bound on a polytope's vertex count, beyond which cdd
 MOST_TERMINAL_STEPS = 3000
 MOST_PROBLEM_ENTRIES = 40_000_000  # of a local problem's dense constraint matrix
 MOST_DENSE_STATES = 256  # of a centralized Riccati equation
-MOST_ADVISED_STATES = (
-    40  # that the advice of a DesignError is worked out on, counting two more each
-)
+# That the advice of a DesignError is worked out on, counting two more for each subsystem.
+MOST_ADVISED_STATES = 40
 MOST_FILE_BYTES = 2**30  # that a saved design may unpack to, unless its reader allows more
 MOST_OBSERVED_STATES = 1000  # of a centralized observer
 MOST_SAMPLES = 100_000_000
