@@ -1,4 +1,14 @@
-"""Steps 1 to 3 of the report's Algorithm 1: choosing omega and k, and finding the tube."""
+"""Steps 1 to 3 of the report's Algorithm 1: choosing omega and k, and finding the tube.
+
+1. Cover the coupling set ``W``, with a margin `omega`, by pieces. Their sum is ``Z0``.
+2. For a number of steps `k`, steer the pieces to zero at least cost, ignoring the limits. That has
+   a closed form. If the tube leaves enough of the limits, it is the answer.
+3. Otherwise a linear program finds the smallest tube, and `k` doubles until that one fits.
+4. Among the tubes that fit, take the one that the objective asks for.
+
+A tube's *share* is the largest fraction of any limit that it takes. The search aims for the
+`wanted` share, and accepts up to the `allowed` one.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -12,7 +22,7 @@ from .._base.polytope import is_symmetric
 from .._base.riccati import spectral_radius
 from .bound import least_share
 from .invariant import InvariantSet, no_tube
-from .pieces import Part, Pieces, coupling_parts, make_pieces
+from .pieces import Form, Part, Pieces, coupling_parts, make_pieces
 from .problem import TooLarge, TubeProblem
 from .program import Settled, Solution, Steering, TubeProgram
 from .steering import certified, cheapest, natural_steps
@@ -20,8 +30,9 @@ from .steering import certified, cheapest, natural_steps
 _PREFERRED_WEIGHTS = 1000  # points times steps, that cost alone may ask for
 _PREFERRED_HULL_WEIGHTS = 300  # hulls run on the plain path, where each weight costs far more
 _FEW_POINTS = 24  # with more, alpha > 0 makes the program much larger and gains little
-_MANY_MARGINS = 8
+_MANY_MARGINS = 8  # points of the margin, from which on they are left out of the program
 _SMALL_ALPHA = 0.05
+_LARGE_ALPHA = 0.1  # above this, a wider margin is tried
 _HOPELESS = 2.0  # a share that would remain if each doubling of k gained as the last did
 _WIDER_MARGINS = (0.01, 0.1, 1.0)  # omega, relative to W
 _BLENDS = (0.98, 0.9, 0.75, 0.5, 0.25, 0.0)  # of the tube asked for, the rest being the smallest
@@ -31,7 +42,19 @@ _NO_STEERING = (
 )
 
 
+class _Covering(NamedTuple):
+    """Hulls whose sum contains ``W``, and the form in which they become pieces."""
+
+    parts: Sequence[Part]
+    form: Form
+
+    def pieces(self, problem: TubeProblem, omega: float) -> Pieces:
+        return make_pieces(self.parts, len(problem.A), omega, self.form)
+
+
 class _Attempt(NamedTuple):
+    """The smallest tube for one ``Z0`` and one `k`, with the program that gave it."""
+
     pieces: Pieces
     program: TubeProgram
     solution: Solution
@@ -47,12 +70,12 @@ def design_tube(problem: TubeProblem, notes: list[str]) -> InvariantSet:
     wanted = problem.share or tol.SHARE
     allowed = problem.share or tol.GREATEST_SHARE
     best = None
-    for form, parts in _coverings(problem):
-        found = _search(problem, parts, form, wanted)
+    for covering in _coverings(problem):
+        found = _search(problem, covering, wanted)
         if isinstance(found, InvariantSet):
             return found
         if found and (best is None or found.solution.share < best.solution.share):
-            best, best_parts = found, parts
+            best, best_parts = found, covering.parts
         if best and best.solution.share <= allowed:
             return _finished(problem, best, wanted, allowed, notes)
     if best is None:
@@ -61,88 +84,110 @@ def design_tube(problem: TubeProblem, notes: list[str]) -> InvariantSet:
 
 
 def smallest_steering(problem: TubeProblem, enough: float) -> tuple[Pieces, Solution]:
-    """The least share of the limits, even if that is more than all; or any share up to `enough`."""
-    found = _search(problem, coupling_parts(problem.sources, exact=False), "lean", enough)
+    """The steering with the least share, even if that is above one. It tells what a design lacks.
+
+    The search stops early at any share up to `enough`.
+    """
+    lean = _Covering(coupling_parts(problem.sources, exact=False), "lean")
+    found = _search(problem, lean, enough)
     if not isinstance(found, _Attempt):
         raise Refusal(_NO_STEERING.format("the allowed"))
     return found.pieces, found.solution
 
 
-def _coverings(problem: TubeProblem) -> Iterator[tuple[str, list[Part]]]:
-    """Ways to cover ``W``: the cheap one, and then, if it could matter, the exact one."""
+def _coverings(problem: TubeProblem) -> Iterator[_Covering]:
+    """Ways to cover ``W``: the cheap one, and then, if it could matter, the exact one.
+
+    Where ``W`` is a sum of symmetric segments and the limits are symmetric, the cheap one loses
+    nothing.
+    """
     if problem.objective == "report":
-        yield "list", coupling_parts(problem.sources, exact=True)
+        yield _Covering(coupling_parts(problem.sources, exact=True), "list")
         return
-    parts = coupling_parts(problem.sources, exact=False)
-    yield "lean", parts
-    exact = coupling_parts(problem.sources, exact=True)
-    n = len(problem.A)
-    lean, full = (make_pieces(p, n, tol.OMEGA, f) for p, f in ((parts, "lean"), (exact, "exact")))
-    symmetric = np.allclose(lean.lower, -1) and len(full.points) == 2 * len(lean.points)
-    symmetric = symmetric and all(map(is_symmetric, (problem.state_rows, problem.input_rows)))
-    if not symmetric and len(full.points) * n <= _PREFERRED_WEIGHTS:
-        yield "exact", exact
+    lean = _Covering(coupling_parts(problem.sources, exact=False), "lean")
+    yield lean
+    exact = _Covering(coupling_parts(problem.sources, exact=True), "exact")
+    lean_pieces, exact_pieces = lean.pieces(problem, tol.OMEGA), exact.pieces(problem, tol.OMEGA)
+    loses_nothing = (
+        np.allclose(lean_pieces.lower, -1)
+        and len(exact_pieces.points) == 2 * len(lean_pieces.points)
+        and is_symmetric(problem.state_rows)
+        and is_symmetric(problem.input_rows)
+    )
+    if not loses_nothing and len(exact_pieces.points) * len(problem.A) <= _PREFERRED_WEIGHTS:
+        yield exact
 
 
 def _search(
-    problem: TubeProblem, parts: Sequence[Part], form: str, wanted: float
+    problem: TubeProblem, covering: _Covering, wanted: float
 ) -> InvariantSet | _Attempt | None:
-    """Double k until the tube takes at most `wanted` of the limits, or no longer can."""
+    """Double k until the tube takes at most `wanted` of the limits, or no longer can.
+
+    Gives the finished tube if the closed form fits, else the smallest tube of the linear program,
+    which may be too large. None means that no steering contracts.
+    """
     controllable = len(problem.stairs.fixed_modes) == 0
-    registers = np.count_nonzero(problem.stairs.fixed_modes == 0)  # each takes a step to empty
+    # A stored past value that no input moves has its mode at zero, and takes a step to empty.
+    registers = np.count_nonzero(problem.stairs.fixed_modes == 0)
     allowed = problem.share or tol.GREATEST_SHARE
-    pieces = make_pieces(parts, len(problem.A), problem.omega or tol.OMEGA, form)
+    pieces = covering.pieces(problem, problem.omega or tol.OMEGA)
     ladder = _step_ladder(problem, pieces, max(problem.stairs.steps, 1) + int(registers))
-    best, before = None, None
+    best, previous = None, None
     for rung, steps in enumerate(ladder):
-        narrower, tube = _without_limits(problem, parts, form, pieces, steps)
+        narrower, tube = _without_limits(problem, covering, pieces, steps)
         # What no input moves is no obstacle if next to nothing is left of it after k steps.
         if controllable or (tube and tube.alpha <= _SMALL_ALPHA):
             pieces = narrower
             if problem.objective == "shaped" and _fits(problem, tube, wanted):
                 return tube
-        attempt = _smallest(problem, parts, form, pieces, tube, steps, controllable)
+        attempt = _smallest(problem, covering, pieces, tube, steps, controllable)
         if attempt is None:
             continue
         share = attempt.solution.share
-        if share <= wanted or steps == ladder[-1] == ladder[0]:
+        if share <= wanted or len(ladder) == 1:
             return attempt
         if rung == 0:
             if share > allowed and least_share(problem, attempt.pieces) > allowed:
                 return attempt
-            # Looking back is much cheaper than looking ahead.
+            # To learn what doubling k gains, halving it is much cheaper.
             half = (steps + 1) // 2
-            shorter = None
-            if _margin(problem, tube):
-                shorter = _without_limits(problem, parts, form, pieces, half)[1]
-            same = shorter.pieces if shorter else pieces
-            before = _smallest(problem, parts, form, same, shorter, half, controllable)
-        gain = share / before.solution.share if before and steps > 1 else 0.0
+            half_tube = None
+            if _settled_margin(problem, tube):
+                _, half_tube = _without_limits(problem, covering, pieces, half)
+            half_pieces = half_tube.pieces if half_tube else pieces
+            previous = _smallest(problem, covering, half_pieces, half_tube, half, controllable)
+        shrink_factor = share / previous.solution.share if previous and steps > 1 else 0.0
         if best is None or share < best.solution.share:
             best = attempt
-        hopeless = share * gain ** (len(ladder) - 1 - rung) > _HOPELESS
+        doublings_left = len(ladder) - 1 - rung
+        hopeless = share * shrink_factor**doublings_left > _HOPELESS
         # A stable subsystem can wait, so its need for input may yet fall faster than it has.
-        binding = attempt.solution.binding or 0
-        can_wait = binding >= len(problem.state_rows) and spectral_radius(problem.A) < 1
-        if gain > 1 - tol.STALL or (hopeless and not can_wait):
+        input_binds = (attempt.solution.binding or 0) >= len(problem.state_rows)
+        can_wait = input_binds and spectral_radius(problem.A) < 1
+        if shrink_factor > 1 - tol.STALL or (hopeless and not can_wait):
             break
-        before = attempt
+        previous = attempt
     return best
 
 
 def _step_ladder(problem: TubeProblem, pieces: Pieces, least: int) -> list[int]:
-    count = len(pieces.points)
-    most = min(tol.MOST_STEPS, tol.MOST_WEIGHTS // count)
+    """The values of k to try: from `natural_steps`, doubling up to the size limit.
+
+    `least` is the fewest steps in which the subsystem can reach zero.
+    """
+    n_points = len(pieces.points)
+    most = min(tol.MOST_STEPS, tol.MOST_WEIGHTS // n_points)
     if (problem.steps or least) > most:
         raise Refusal(
-            f"{problem.steps or least} steps of {count} points make a tube of more than "
+            f"{problem.steps or least} steps of {n_points} points make a tube of more than "
             f"{tol.MOST_WEIGHTS} weights, which is the limit. Lower tube_steps, use box limits, "
             "or split the subsystem."
         )
     if problem.steps:
         return [problem.steps]
-    budget = _PREFERRED_WEIGHTS if len(pieces.starts) == count else _PREFERRED_HULL_WEIGHTS
-    preferred = min(most, max(2 * least, budget // count))
+    only_segments = len(pieces.starts) == n_points
+    budget = _PREFERRED_WEIGHTS if only_segments else _PREFERRED_HULL_WEIGHTS
+    preferred = min(most, max(2 * least, budget // n_points))
     ladder = [natural_steps(problem.B, problem.lqr, pieces.points, least, preferred)]
     while ladder[-1] < most:
         ladder.append(min(2 * ladder[-1], most))
@@ -150,40 +195,43 @@ def _step_ladder(problem: TubeProblem, pieces: Pieces, least: int) -> list[int]:
 
 
 def _without_limits(
-    problem: TubeProblem, parts: Sequence[Part], form: str, pieces: Pieces, steps: int
+    problem: TubeProblem, covering: _Covering, pieces: Pieces, steps: int
 ) -> tuple[Pieces, InvariantSet | None]:
-    """The cheapest steering, with omega lowered if the margin alone would take much room."""
-    B, lqr, n = problem.B, problem.lqr, len(problem.A)
-    paths = cheapest(B, lqr, steps)
+    """The tube of the cheapest steering, which ignores the limits, and its pieces.
+
+    Unless the user has set omega, it is lowered toward LEAST_OMEGA until the margin alone takes no
+    more than OMEGA_SHARE of any limit. The tube is None if the steering does not contract.
+    """
+    B, lqr = problem.B, problem.lqr
+    unit_paths = cheapest(B, lqr, steps)
     if problem.omega is None:
-        taken = np.abs(problem.usage(paths)).sum(axis=(0, 1)).max(initial=1.0)
-        omega = float(np.clip(tol.OMEGA_SHARE / taken, tol.LEAST_OMEGA, tol.OMEGA))
+        share_per_omega = np.abs(problem.usage(unit_paths)).sum(axis=(0, 1)).max(initial=1.0)
+        omega = float(np.clip(tol.OMEGA_SHARE / share_per_omega, tol.LEAST_OMEGA, tol.OMEGA))
         if omega != pieces.omega:
-            pieces = make_pieces(parts, n, omega, form)
-    steering = Steering(pieces.points @ paths.points, pieces.points @ paths.inputs)
+            pieces = covering.pieces(problem, omega)
+    steering = Steering(pieces.points @ unit_paths.points, pieces.points @ unit_paths.inputs)
     return pieces, certified(B, lqr, pieces, steering)
 
 
 def _smallest(
     problem: TubeProblem,
-    parts: Sequence[Part],
-    form: str,
+    covering: _Covering,
     pieces: Pieces,
     unlimited: InvariantSet | None,
     steps: int,
     controllable: bool,
 ) -> _Attempt | None:
-    """The linear program's smallest tube at one k.
+    """The linear program's smallest tube at one k. `unlimited` is that from `_without_limits`.
 
     A flat ``W`` cannot contain what is left of it after k steps, so a subsystem that relies on
-    its own decay is better off with a wider margin.
+    its own decay is better off with a wider margin. Those are tried while the share falls.
     """
-    limits, settled = problem.rows, _margin(problem, unlimited)
+    limits, settled = problem.rows, _settled_margin(problem, unlimited)
     if unlimited and settled:
         pieces = unlimited.pieces
 
     def attempt(pieces: Pieces) -> _Attempt | None:
-        contract = not controllable or form == "list" or len(pieces.points) <= _FEW_POINTS
+        contract = not controllable or covering.form == "list" or len(pieces.points) <= _FEW_POINTS
         program = TubeProgram(
             problem.A,
             problem.B,
@@ -201,17 +249,18 @@ def _smallest(
 
     best = attempt(pieces)
     decays = not controllable or spectral_radius(problem.A) < 1
-    if decays and not settled and problem.omega is None and (not best or best.solution.alpha > 0.1):
+    contracts_poorly = not best or best.solution.alpha > _LARGE_ALPHA
+    if decays and contracts_poorly and not settled and problem.omega is None:
         size = np.abs(pieces.points).max()
         for omega in (size * factor for factor in _WIDER_MARGINS if size * factor > pieces.omega):
-            wider = attempt(make_pieces(parts, len(problem.A), omega, form))
+            wider = attempt(covering.pieces(problem, omega))
             if best and wider and wider.solution.share >= best.solution.share:
                 break
             best = wider or best
     return best
 
 
-def _margin(problem: TubeProblem, unlimited: InvariantSet | None) -> Settled | None:
+def _settled_margin(problem: TubeProblem, unlimited: InvariantSet | None) -> Settled | None:
     """The pieces of the margin with their `unlimited` steering, if they are many and take little.
 
     With a long dead time they are nearly all of the program, and hardly any of its result.
@@ -220,9 +269,8 @@ def _margin(problem: TubeProblem, unlimited: InvariantSet | None) -> Settled | N
         return None
     pieces = unlimited.pieces
     small = pieces.sizes <= 2 * pieces.omega
-    shares = unlimited.reach(problem.state_rows, problem.input_rows)[small[pieces.starts]].sum(
-        axis=0
-    )
+    shares_by_piece = unlimited.reach(problem.state_rows, problem.input_rows)
+    shares = shares_by_piece[small[pieces.starts]].sum(axis=0)
     if small.all() or small.sum() < _MANY_MARGINS or (shares > 4 * tol.OMEGA_SHARE).any():
         return None
     return Settled(small, Steering(unlimited.points, unlimited.inputs), shares, unlimited.alpha)
@@ -235,8 +283,13 @@ def _fits(problem: TubeProblem, tube: InvariantSet | None, share: float) -> bool
 def _finished(
     problem: TubeProblem, attempt: _Attempt, wanted: float, allowed: float, notes: list[str]
 ) -> InvariantSet:
-    """Among the tubes that the linear program has shown to exist, the one asked for."""
-    pieces, _, smallest = attempt
+    """Among the tubes that the linear program has shown to exist, the one asked for.
+
+    Its share is capped at `wanted`. If even the smallest tube takes more, the cap is a quarter of
+    the way from that share to `allowed`. A solver's answer that fails the check is blended with the
+    smallest tube until it passes.
+    """
+    pieces, smallest = attempt.pieces, attempt.solution
     cap = wanted if smallest.share < wanted else smallest.share + (allowed - smallest.share) / 4
     room = max(cap * (1 - tol.OMEGA), smallest.share)  # for what absorbing residuals adds
 
@@ -249,13 +302,17 @@ def _finished(
         if tube := checked(steering):
             return tube
     # Tubes form a convex set, so each step toward the smallest one gains some room.
-    for part in _BLENDS if steering else (0.0,):
-        ends = zip(steering or smallest.steering, smallest.steering, strict=True)
-        if tube := checked(Steering(*(part * a + (1 - part) * b for a, b in ends))):
-            if problem.objective != "smallest" and part < _BLENDS[0]:
+    for weight in _BLENDS if steering else (0.0,):
+        asked = steering or smallest.steering
+        blend = Steering(
+            weight * asked.points + (1 - weight) * smallest.steering.points,
+            weight * asked.inputs + (1 - weight) * smallest.steering.inputs,
+        )
+        if tube := checked(blend):
+            if problem.objective != "smallest" and weight < _BLENDS[0]:
                 notes.append(
                     f"the {problem.objective!r} tube could not be computed accurately, so its tube "
-                    f"is {100 * (1 - part):.0f} % the smallest one. The guarantee holds, but "
+                    f"is {100 * (1 - weight):.0f} % the smallest one. The guarantee holds, but "
                     "control near the target may be poor. Set tube_steps below "
                     f"{tube.steps}, or omega above {pieces.omega:.2g}."
                 )
@@ -267,15 +324,15 @@ def _finished(
 
 
 def _asked_for(problem: TubeProblem, attempt: _Attempt, room: float) -> Iterator[Steering]:
-    """Solutions for the tube's objective, unless that is the smallest tube."""
-    _, program, smallest = attempt
+    """Candidates for the tube's objective with a share up to `room`; none for "smallest"."""
+    program, smallest = attempt.program, attempt.solution
     if problem.objective == "report" and (solution := program.least_alpha(room)):
         yield solution.steering
     if problem.objective == "shaped":
         # What modes that no input moves leave behind is tiny, yet it sets alpha. A solver that has
-        # to find that out from residuals stalls, so it is told.
-        known = smallest.alpha + tol.OMEGA * (1 - smallest.alpha)
-        alphas = (known,) if len(problem.stairs.fixed_modes) else (0.0, known)
+        # to find that out from residuals stalls, so it is given that alpha.
+        feasible_alpha = smallest.alpha + tol.OMEGA * (1 - smallest.alpha)
+        alphas = (feasible_alpha,) if len(problem.stairs.fixed_modes) else (0.0, feasible_alpha)
         for alpha in alphas if program.contracts else (0.0,):
             yield from program.shaped(problem.Q, problem.R, problem.lqr.P, room, alpha)
 
@@ -283,12 +340,16 @@ def _asked_for(problem: TubeProblem, attempt: _Attempt, room: float) -> Iterator
 def _too_large(
     problem: TubeProblem, attempt: _Attempt, parts: Sequence[Part], allowed: float
 ) -> TooLarge:
-    pieces, _, (steering, share, _, binding) = attempt
-    assert binding is not None
-    # The binding row as a linear function of where a point starts, at each step.
-    paths = problem.usage(steering)
-    effect: Array = np.linalg.lstsq(pieces.points, paths[..., binding].T, rcond=None)[0]
+    """The error for a tube that does not fit, with each source's part in the binding limit.
+
+    The limit's value at each step is fitted as a linear function of where a point starts,
+    ``points @ effect``. A source's part is the sum over the steps of its support along `effect`.
+    """
+    solution = attempt.solution
+    assert solution.binding is not None
+    binding_values = problem.usage(solution.steering)[..., solution.binding]
+    effect: Array = np.linalg.lstsq(attempt.pieces.points, binding_values.T, rcond=None)[0]
     blame = np.zeros(len(problem.sources))
     for part in parts:
         blame[part.source] += (part.hull @ effect).max(axis=0, initial=0.0).sum()
-    return TooLarge(share, binding, allowed, blame / (blame.sum() or 1.0))
+    return TooLarge(solution.share, solution.binding, allowed, blame / (blame.sum() or 1.0))

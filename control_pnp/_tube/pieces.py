@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from .._base.arrays import Array, Indices
 from .._base.errors import Refusal
 from .._base.hulls import Unlimited, image, is_segment, vertex_list
 from .._base.polytope import Polytope
+
+Form = Literal["lean", "exact", "list"]  # see make_pieces
 
 
 class Source(NamedTuple):
@@ -27,12 +29,12 @@ class Source(NamedTuple):
 
     @property
     def known(self) -> bool:
-        """Whether a distributed controller can be told these signals within the sample."""
+        """Whether a distributed controller can receive these signals within the sample."""
         return self.kind == "states" and self.sent
 
 
 class Part(NamedTuple):
-    """A hull within ``W``, and the number of the source that it comes from."""
+    """One hull of the sum that contains ``W``, and the index of the source that it comes from."""
 
     hull: Array
     source: int
@@ -47,30 +49,35 @@ class Pieces:
     whole. A piece of several is their hull with the origin, and each is steered on its own.
     """
 
-    points: Array
-    lower: Array
-    piece: Indices
-    known: np.ndarray  # False where a piece covers signals that cannot be received
-    omega: float
+    points: Array  # one in each row; those of a piece are next to each other
+    lower: Array  # for each point: from -1 to 0 for a segment, and 0 within a hull
+    piece: Indices  # for each point, the index of its piece
+    known: np.ndarray  # for each point: False if its piece covers signals that cannot be received
+    omega: float  # the half-width of the box that is added to W
 
     @cached_property
     def starts(self) -> Indices:
+        """For each piece, the index of its first point."""
         return np.flatnonzero(np.diff(self.piece, prepend=-1))
 
     @cached_property
     def sizes(self) -> Array:
-        """For each point, the magnitude of its piece."""
+        """For each point, the largest absolute entry among the points of its piece."""
         return np.maximum.reduceat(np.abs(self.points).max(axis=1), self.starts)[self.piece]
 
     def only(self, points: np.ndarray) -> "Pieces":
-        """The pieces that these points make up."""
-        piece = np.unique(self.piece[points], return_inverse=True)[1]
+        """The pieces that remain with the points of this mask."""
+        _, piece = np.unique(self.piece[points], return_inverse=True)
         return Pieces(
             self.points[points], self.lower[points], piece, self.known[points], self.omega
         )
 
     def supports(self, values: Array) -> Array:
-        """The support of each piece, from `values` with one row for each point."""
+        """The support of each piece along directions `c`, from ``values = points @ c``.
+
+        That is the greatest ``max(value, lower * value)`` among the piece's points. The last axis
+        of `values` is for the directions, and the one before it for the points.
+        """
         reach = np.maximum(values, self.lower[:, None] * values)
         return np.maximum.reduceat(reach, self.starts, axis=-2)
 
@@ -84,27 +91,39 @@ class Pieces:
 
 
 def coupling_parts(sources: Sequence[Source], *, exact: bool) -> list[Part]:
-    """Hulls whose sum contains ``W``."""
+    """Hulls whose sum contains ``W``, the sum of ``matrix @ limits`` over the sources.
+
+    Without `exact`, a polytope with more than a few vertices is first covered by a box.
+    """
     parts = []
     for number, source in enumerate(sources):
         try:
             hulls = image(source.matrix, source.limits, exact=exact)
         except Unlimited as unlimited:
             raise Refusal(
-                f"it is driven by {source.labels[unlimited.args[0]]!r} of {source.owner!r}, which "
-                f"is not limited on both sides. Limit it with constrain({source.kind}=...)."
+                f"it is driven by {source.labels[unlimited.coordinate]!r} of {source.owner!r}, "
+                f"which is not limited on both sides. Limit it with constrain({source.kind}=...)."
             ) from None
         parts += [Part(hull, number, source.known) for hull in hulls]
     return parts
 
 
-def make_pieces(parts: Sequence[Part], size: int, omega: float, form: str) -> Pieces:
+class _Piece(NamedTuple):
+    points: Array
+    lower: float
+    known: bool
+
+
+def make_pieces(parts: Sequence[Part], size: int, omega: float, form: Form) -> Pieces:
     """``W + omega * box`` in one of three forms.
 
     "lean" keeps the tube small to store and quick to use. "exact" gives up less: it keeps every
     direction, and steers the two ends of a segment apart. "list" is the report's vertex list.
+
+    Signals that can be received and those that cannot never share a piece. `size` is the number of
+    states.
     """
-    rows: list[tuple[Array, float, bool]] = []
+    pieces: list[_Piece] = []
     for known in (True, False):
         hulls = [part.hull for part in parts if part.known == known]
         hulls = _simplified(hulls, size, omega, omega if known else 0.0, form)
@@ -113,17 +132,22 @@ def make_pieces(parts: Sequence[Part], size: int, omega: float, form: str) -> Pi
         for hull in hulls:
             if form == "lean" and is_segment(hull):
                 lengths = np.abs(hull).max(axis=1).tolist()
-                long = lengths.index(max(lengths))
-                rows.append((hull[long : long + 1], -min(lengths) / max(lengths), known))
+                far_end = lengths.index(max(lengths))
+                pieces.append(_Piece(hull[[far_end]], -min(lengths) / max(lengths), known))
             else:
-                rows.append((hull[hull.any(axis=1)], 0.0, known))
-    points, lower, classes = zip(*rows, strict=True)
-    piece = np.repeat(np.arange(len(rows)), [len(group) for group in points])
-    return Pieces(np.vstack(points), np.array(lower)[piece], piece, np.array(classes)[piece], omega)
+                pieces.append(_Piece(hull[hull.any(axis=1)], 0.0, known))
+    index = np.repeat(np.arange(len(pieces)), [len(piece.points) for piece in pieces])
+    return Pieces(
+        points=np.vstack([piece.points for piece in pieces]),
+        lower=np.array([piece.lower for piece in pieces])[index],
+        piece=index,
+        known=np.array([piece.known for piece in pieces])[index],
+        omega=omega,
+    )
 
 
 def _simplified(
-    hulls: Sequence[Array], size: int, omega: float, margin: float, form: str
+    hulls: Sequence[Array], size: int, omega: float, margin: float, form: Form
 ) -> list[Array]:
     """The sum plus a box of half-width `margin`, in fewer hulls.
 
@@ -136,7 +160,7 @@ def _simplified(
         (segments if is_segment(hull) else others).append(hull)
     ordered = sorted([*_merged(segments), *others], key=lambda hull: -np.abs(hull).max())
     most = 4 * size + 8 if form == "lean" else len(ordered)
-    box = np.array([[margin], [-margin]]).repeat(size, axis=1)
+    box = np.array([[margin], [-margin]]).repeat(size, axis=1)  # its upper and its lower corner
     kept = []
     for rank, hull in enumerate(ordered):
         on_axis = np.count_nonzero(hull.any(axis=0)) == 1
@@ -147,11 +171,12 @@ def _simplified(
     used = np.flatnonzero(box.any(axis=0))
     # Pieces of round-off size would ruin the scaling of the design problems.
     box[0] = np.maximum(box[0], omega * tol.OMEGA_SHARE)
-    return kept + list(box.T[used, :, None] * np.eye(size)[used, None])
+    axis_segments = box.T[used, :, None] * np.eye(size)[used, None]
+    return kept + list(axis_segments)
 
 
 def _merged(segments: Sequence[Array]) -> list[Array]:
-    """Each group of parallel segments as one."""
+    """Each group of parallel segments as their sum, which is one segment."""
     if not segments:
         return []
     ends = np.array(segments)
@@ -160,5 +185,6 @@ def _merged(segments: Sequence[Array]) -> list[Array]:
     cosines = directions @ directions.T
     apart = np.abs(directions[:, None] - cosines[..., None] * directions).max(axis=2)
     leaders = np.argmax(apart <= tol.ROUND_OFF, axis=1)  # the first that each is parallel to
+    # The two ends of each segment as distances along its leader, the greater one first.
     along = np.sort(np.einsum("sen,sn->se", ends, directions[leaders]))[:, ::-1]
     return [along[leaders == i].sum(axis=0)[:, None] * directions[i] for i in sorted({*leaders})]

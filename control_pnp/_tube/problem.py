@@ -23,11 +23,12 @@ class TubeProblem:
     stairs: Staircase
     state_rows: Array
     input_rows: Array
-    sources: Sequence[Source]
-    Q: Array
+    sources: Sequence[Source]  # the terms of the disturbance w
+    Q: Array  # with R, the weights that shape the tube
     R: Array
     lqr: Regulator
     objective: str  # "shaped", "smallest" or "report"
+    # The user's tube_steps, omega and tube_share. None leaves the choice to the design.
     steps: int | None
     omega: float | None
     share: float | None
@@ -38,7 +39,7 @@ class TubeProblem:
         return linalg.block_diag(self.state_rows, self.input_rows)
 
     def usage(self, paths: Steering) -> Array:
-        """By step and point, the value of each limit's row."""
+        """``rows @ (point, input)`` along the paths, by step, point and limit."""
         return np.dstack([paths.points[:-1] @ self.state_rows.T, paths.inputs @ self.input_rows.T])
 
     def shares(self, tube: InvariantSet) -> Array:
