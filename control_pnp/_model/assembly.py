@@ -1,36 +1,39 @@
 """A network's matrices and limits in sparse form."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from .._base.arrays import Array
+from .._base.arrays import Array, Indices
+from .kinds import DRIVING, INPUTS, STATES
 from .network import Network
 from .shared import SharedLimit
-from .subsystem import COUPLINGS, INPUTS, LIMITS, MATRICES, STATES
+from .subsystem import blocks_of, limits_of
 
 
 def matrices(network: Network, *, unsampled: bool = False) -> tuple[sparse.csr_array, ...]:
-    """The network's sparse ``A``, ``B`` and ``E``."""
+    """The network's sparse ``A``, ``B`` and ``E``; if `unsampled`, in the time base given."""
     parts = network.linked if unsampled else network.parts
     states = network.signals[STATES]
-    return tuple(
-        assemble(
-            (
-                (states.of[name], signals.of[other], block)
-                for name, part in parts.items()
-                for other, block in [(name, getattr(part, own)), *getattr(part, kind).items()]
-            ),
-            (len(states), len(signals)),
+
+    def matrix(kind: int) -> sparse.csr_array:
+        signals = network.signals[kind]
+        blocks = (
+            (states.of[name], signals.of[other], block)
+            for name, part in parts.items()
+            for other, block in blocks_of(part, kind)
         )
-        for signals, own, kind in zip(network.signals, MATRICES, COUPLINGS, strict=True)
-    )
+        return assemble(blocks, (len(states), len(signals)))
+
+    return tuple(matrix(kind) for kind in DRIVING)
 
 
-def assemble(blocks: Iterable[tuple[Any, Any, Any]], shape: tuple[int, int]) -> sparse.csr_array:
-    """A sparse matrix from dense blocks, each with the indices of its rows and columns."""
+def assemble(
+    blocks: Iterable[tuple[Indices, Indices, Array]], shape: tuple[int, int]
+) -> sparse.csr_array:
+    """A sparse matrix from dense blocks ``(rows, columns, block)``. Overlapping ones add up."""
     rows, columns, values = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0)]
     for at_rows, at_columns, block in blocks:
         i, j = np.nonzero(block)
@@ -49,7 +52,8 @@ def shared_rows(network: Network, limits: Sequence[SharedLimit]) -> tuple[sparse
         (np.array([row]), np.array([place[s] for s in limit.labels]), limit.coefficients[None])
         for row, limit in enumerate(limits)
     )
-    return assemble(blocks, (len(limits), len(labels))), np.array([own.bound for own in limits])
+    bounds = np.array([limit.bound for limit in limits])
+    return assemble(blocks, (len(limits), len(labels))), bounds
 
 
 class LimitRows(NamedTuple):
@@ -61,11 +65,12 @@ class LimitRows(NamedTuple):
 
 
 def limit_rows(network: Network, kind: int) -> LimitRows:
+    """All subsystems' limits on the states, the inputs or the disturbances."""
     signals = network.signals[kind]
     blocks, bounds = [], []
     origins: list[tuple[str, int]] = []
     for name, part in network.parts.items():
-        limits = getattr(part, LIMITS[kind])
+        limits = limits_of(part, kind)
         blocks.append((len(origins) + np.arange(len(limits.b)), signals.of[name], limits.A))
         bounds.append(limits.b)
         origins += [(name, row) for row in range(len(limits.b))]

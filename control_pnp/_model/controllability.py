@@ -15,29 +15,37 @@ class Staircase(NamedTuple):
 
 
 def staircase(A: Array, B: Array) -> Staircase:
-    """The staircase of a pair in any units, however fast it is sampled."""
+    """The staircase of a pair in any units, however fast it is sampled.
+
+    States that no chain of nonzero entries links to an input are set aside first. The rest is
+    scaled, and reduced by SLICOT's AB01ND to::
+
+        A = [[A_c, *], [0, A_u]],    B = [[B_c], [0]]
+
+    The fixed modes are those of the states set aside and those of ``A_u``.
+    """
     n = len(A)
     # Controllability ignores a shift and a factor, and fast sampling leaves A near the identity.
     centre = np.trace(A) / n
     rate = np.abs(np.linalg.eigvals(np.abs(A - centre * np.eye(n)))).max()
     rate = max(rate, tol.OPTIMALITY * abs(centre)) or 1.0
-    motion = (A - centre * np.eye(n)) / rate
-    reach = np.abs(B)
+    scaled_A = (A - centre * np.eye(n)) / rate
+    reach = np.abs(B)  # how strongly each input reaches each state, along any chain
     for _ in range(n - 1):
-        reach = np.maximum(reach, np.abs(motion) @ reach)
+        reach = np.maximum(reach, np.abs(scaled_A) @ reach)
     reached, used = reach.any(axis=1), reach.any(axis=0)
-    cut_off = _modes(A[~reached][:, ~reached])
+    unlinked_modes = _modes(A[~reached][:, ~reached])
     if not reached.any():
-        return Staircase(0, cut_off)
-    states, inputs = _scales(reach[reached][:, used])
-    motion = motion[reached][:, reached] * states / states[:, None]
-    push = B[reached][:, used] / inputs / states[:, None]
+        return Staircase(0, unlinked_modes)
+    state_scale, input_scale = _scales(reach[reached][:, used])
+    scaled_A = scaled_A[reached][:, reached] * state_scale / state_scale[:, None]
+    scaled_B = B[reached][:, used] / input_scale / state_scale[:, None]
     # ab01nd overwrites its arguments, and its default tolerance misjudges rotated pairs.
-    reduced, _, order, index, *_ = slycot.ab01nd(
-        *push.shape, np.array(motion, order="F"), np.array(push, order="F"), tol=tol.RANK
+    reduced, _, n_controllable, index, *_ = slycot.ab01nd(
+        *scaled_B.shape, np.array(scaled_A, order="F"), np.array(scaled_B, order="F"), tol=tol.RANK
     )
-    hidden = centre + rate * _modes(reduced[order:, order:])
-    return Staircase(int(index), np.append(cut_off, hidden))
+    other_modes = centre + rate * _modes(reduced[n_controllable:, n_controllable:])
+    return Staircase(int(index), np.append(unlinked_modes, other_modes))
 
 
 def _modes(A: Array) -> np.ndarray:

@@ -2,30 +2,33 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .._base.arrays import Array, as_list, as_matrix, frozen
 from .._base.errors import ModelError, warn
 from .._base.labelled import by_label
+from .._base.types import Matrix, SharedLimits
 from .constrain import read_shared, with_shared
 from .disturbances import (
     Disturbance,
+    acting_on,
     connect,
-    felt_by,
     hand_over,
     is_alike,
     listed_by,
-    own_effect,
+    only_on,
     undisturbed,
 )
 from .identity import is_generic
+from .kinds import COUPLINGS, DRIVING, INPUTS, STATES
 from .link import Link, carries_flow
 from .merging import Translator
 from .network import Network
 from .shared import SharedLimit, direction, restricted
-from .subsystem import COUPLINGS, DISTURBANCES, STATES, Subsystem, replaced
+from .subsystem import Subsystem, couplings_of, replaced, with_predecessors
 
-Effects = dict[str, dict[str, Array]]  # by successor, then by kind of coupling
+# A subsystem's couplings into others, A_ji and B_ji: by successor j, then by kind of signal.
+Effects = dict[str, dict[int, Array]]
 
 
 class _Socket(NamedTuple):
@@ -38,81 +41,105 @@ class _Socket(NamedTuple):
     shared: list[SharedLimit]
 
 
-def detached(network: Network, name: Any) -> Subsystem:
+def detached(network: Network, name: object) -> Subsystem:
     """A copy that its receiver can change without touching the network, or plug back in."""
     part = network[name]
     given = network.given[part.name]
     successors = [network.given[other] for other in network.successors.get(part.name, ())]
     effects = {
         other.name: {
-            kind: getattr(other, kind)[part.name]
-            for kind in COUPLINGS[:DISTURBANCES]
-            if part.name in getattr(other, kind)
+            kind: couplings_of(other, kind)[part.name]
+            for kind in (STATES, INPUTS)
+            if part.name in couplings_of(other, kind)
         }
         for other in successors
     }
     disturbances = listed_by(given, successors)
-    disturbances += [own_effect(d, part.name) for d in felt_by(given, network.given)]
+    disturbances += [only_on(d, part.name) for d in acting_on(given, network.given)]
     links, shared = network.links.get(part.name, ()), network.shared_by.get(part.name, [])
     socket = _Socket(given, links, effects, disturbances, shared)
-    return replaced(part, _socket=socket, **{kind: dict(getattr(part, kind)) for kind in COUPLINGS})
+    couplings = {COUPLINGS[kind]: dict(couplings_of(part, kind)) for kind in DRIVING}
+    return replaced(part, _socket=socket, **couplings)
 
 
 def plugged(
-    network: Network, subsystem: Any, links: Any, successors: Any, shared: Any = None
+    network: Network,
+    subsystem: object,
+    links: object,
+    successors: Mapping[str, Matrix] | None,
+    shared: SharedLimits | None = None,
 ) -> tuple[Network, list[str]]:
-    """The larger network, and the names whose models changed."""
+    """The larger network, and the names whose models changed.
+
+    A subsystem that was `detached` from a plant brings along its links and its effects on others,
+    unless `links` or `successors` are given, and its shared limits.
+    """
     items = as_list(subsystem)
-    links = [item for item in items if isinstance(item, Link)] + as_list(links)
+    new_links = [item for item in items if isinstance(item, Link)] + as_list(links)
     new = [item for item in items if not isinstance(item, Link)]
-    if not (new or links or shared):
+    if not (new or new_links or shared):
         raise ModelError("There is nothing to plug in. Give a pnp.Subsystem, links=, or both.")
-    names = [getattr(part, "name", None) for part in new]
+    names = [getattr(part, "name", "") for part in new]
     if taken := [name for name in names if name in network.aliases]:
-        network = replace(
-            network, aliases={old: own for old, own in network.aliases.items() if old not in taken}
-        )
-    translator, brought = Translator.of(network), []
+        aliases = {old: alias for old, alias in network.aliases.items() if old not in taken}
+        network = replace(network, aliases=aliases)
+    translator = Translator.of(network)
     present = {*network.parts, *names}
     present |= {old for old in network.aliases if translator.name(old) in network.parts}
-    own_links = bool(links)
-    stated = _read_successors(network, new, successors, translator)
-    onto: dict[str, Subsystem] = {}
-    disturbances: dict[str, list[Disturbance]] = {}
+    links_are_stated = bool(new_links)
+    stated_effects = _read_successors(network, new, successors, translator)
+
+    onto: dict[str, Subsystem] = {}  # the successors, with their couplings from the newcomers
+    disturbances: dict[str, list[Disturbance]] = {}  # by newcomer
+    brought_limits: list[SharedLimit] = []
     for i, part in enumerate(new):
-        effects, socket = stated, getattr(part, "_socket", None)
+        effects, socket = stated_effects, getattr(part, "_socket", None)
         # Its matrices include its links and its sampling, so it goes back as it was given.
         if socket and socket.given.dt == network.given_dt:
-            new[i] = _keeping(undisturbed(socket.given), present)
-            disturbances[part.name] = socket.disturbances
-            if successors is not None:
-                disturbances[part.name] = [own_effect(d, part.name) for d in socket.disturbances]
-            effects = socket.effects if successors is None else effects
-            brought += socket.shared
-            if not own_links:
-                links += [k for k in socket.links if present >= {*k.ends} and k not in links]
+            new[i] = with_predecessors(undisturbed(socket.given), present)
+            if successors is None:
+                effects, disturbances[part.name] = socket.effects, socket.disturbances
+            else:
+                disturbances[part.name] = [only_on(d, part.name) for d in socket.disturbances]
+            brought_limits += socket.shared
+            if not links_are_stated:
+                new_links += [
+                    link
+                    for link in socket.links
+                    if present >= {*link.ends} and link not in new_links
+                ]
         elif isinstance(part, Subsystem) and _shares_disturbances(network, part):
             new[i] = replaced(undisturbed(part), disturbance_couplings=part.disturbance_couplings)
             disturbances[part.name] = listed_by(part, [])
-        for given, matrices in effects.items():
-            if (name := translator.name(given)) in network.parts and matrices:
-                old = onto.get(name, network.given[name])
-                grown = {kind: dict(getattr(old, kind)) for kind in matrices}
-                for kind, matrix in matrices.items():
-                    effect = translator.rows(given, matrix, f"successors[{given!r}]")
-                    grown[kind][part.name] = frozen(grown[kind].get(part.name, 0.0) + effect)
-                onto[name] = replaced(old, **grown)
-    if network.aliases:
-        new = [translator.subsystem(own) if isinstance(own, Subsystem) else own for own in new]
-        links = [translator.link(own) if isinstance(own, Link) else own for own in links]
+        for successor, matrices in effects.items():
+            if (name := translator.name(successor)) in network.parts and matrices:
+                what = f"successors[{successor!r}]"
+                added = {kind: translator.rows(successor, M, what) for kind, M in matrices.items()}
+                onto[name] = _coupled(onto.get(name, network.given[name]), part.name, added)
+
+    if network.aliases:  # what is of the wrong type is left for the network to refuse
+        new = [translator.subsystem(part) if isinstance(part, Subsystem) else part for part in new]
+        new_links = [
+            translator.link(link) if isinstance(link, Link) else link for link in new_links
+        ]
     if any(disturbances.values()):
         new, onto = _with_disturbances(network, new, onto, disturbances)
-    larger, touched = network.plugged(new, links, list(onto.values()))
-    _warn_of_flows(larger, links)
-    if not (brought or shared):
+    larger, touched = network.plugged(new, new_links, list(onto.values()))
+    _warn_of_flows(larger, new_links)
+    if not (brought_limits or shared):
         return larger, touched
-    larger, sharing = _with_shared(network, larger, brought, read_shared(larger, shared))
+    larger, sharing = _with_shared(network, larger, brought_limits, read_shared(larger, shared))
     return larger, list(dict.fromkeys([*touched, *sharing]))
+
+
+def _coupled(part: Subsystem, predecessor: str, matrices: Mapping[int, Array]) -> Subsystem:
+    """`part` with these matrices, by kind, added to its couplings from `predecessor`."""
+    changes = {}
+    for kind, matrix in matrices.items():
+        couplings = couplings_of(part, kind)
+        total = frozen(couplings.get(predecessor, 0.0) + matrix)
+        changes[COUPLINGS[kind]] = couplings | {predecessor: total}
+    return replaced(part, **changes)
 
 
 def _with_shared(
@@ -122,10 +149,12 @@ def _with_shared(
 
     A total that a newcomer joins replaces the same total without it.
     """
-    known, earlier = (own.owners | own.outputs.owners for own in (network, before))
-    new = [own for limit in brought if (own := restricted(limit, known, network.owner))] + stated
-    without = (restricted(limit, earlier, network.owner) for limit in new)
-    outdated = {direction(limit) for limit in without if limit}
+    labels_now = network.owners | network.outputs.owners
+    labels_before = before.owners | before.outputs.owners
+    applicable = (restricted(limit, labels_now, network.owner) for limit in brought)
+    new = [limit for limit in applicable if limit] + stated
+    without_newcomers = (restricted(limit, labels_before, network.owner) for limit in new)
+    outdated = {direction(limit) for limit in without_newcomers if limit}
     kept = tuple(limit for limit in network.shared if direction(limit) not in outdated)
     names = [name for limit in new for name in network.sharing(limit)]
     return with_shared(replace(network, shared=kept), new), names
@@ -146,15 +175,19 @@ def _with_disturbances(
     onto: dict[str, Subsystem],
     brought: Mapping[str, list[Disturbance]],
 ) -> tuple[list[Subsystem], dict[str, Subsystem]]:
-    """Newcomers feel each disturbance that the network has already, and list the others."""
+    """`new` and `onto`, with the disturbances that each newcomer has `brought`.
+
+    One whose label the network has already keeps its owner, and now acts on the newcomer too. Any
+    other is listed by the newcomer.
+    """
     parts = network.given | onto | {part.name: part for part in new}
     before, owners = dict(parts), dict(network.owners)
     for name, disturbances in brought.items():
-        feeling = {other for disturbance in disturbances for other in disturbance.effects}
+        disturbed = {other for disturbance in disturbances for other in disturbance.effects}
         for disturbance in disturbances:
             owner = owners.get(disturbance.labels[0])
             if owner is None:
-                hand_over(parts, disturbance, name, feeling & parts.keys())
+                hand_over(parts, disturbance, name, disturbed & parts.keys())
                 owners |= dict.fromkeys(disturbance.labels, name)
                 continue
             if not any(is_alike(disturbance, known) for known in listed_by(parts[owner], [])):
@@ -165,18 +198,21 @@ def _with_disturbances(
                 )
             if name in disturbance.effects:
                 connect(parts, disturbance, owner, name)
-    changed = {n: parts[n] for n in network.given if n in onto or parts[n] is not before[n]}
+    changed = {
+        other_name: parts[other_name]
+        for other_name in network.given
+        if other_name in onto or parts[other_name] is not before[other_name]
+    }
     return [parts[part.name] for part in new], changed
 
 
-def _keeping(part: Subsystem, names: set[Any]) -> Subsystem:
-    kept = {k: {j: M for j, M in getattr(part, k).items() if j in names} for k in COUPLINGS}
-    return replaced(part, **kept)
-
-
 def _read_successors(
-    network: Network, new: Sequence[Any], successors: Any, translator: Translator
+    network: Network,
+    new: Sequence[object],
+    successors: Mapping[str, Matrix] | None,
+    translator: Translator,
 ) -> Effects:
+    """The ``A_ji`` that the user gave for the one subsystem in `new`."""
     if successors is None:
         return {}
     successors = by_label(successors, network.parts)
@@ -188,17 +224,22 @@ def _read_successors(
         rows = len(part.A) if part.name == str(name) else network.aliases[name].sizes[STATES]
         matrix = as_matrix(value, f"successors[{name!r}]", rows, len(new[0].A))
         if matrix.any():
-            effects[str(name)] = {"couplings": matrix}
+            effects[str(name)] = {STATES: matrix}
     return effects
 
 
-def unplugged(network: Network, what: Any) -> tuple[Network, list[str]]:
+def unplugged(network: Network, what: str | Link | tuple[str, str]) -> tuple[Network, list[str]]:
     """The smaller network, and the names whose models changed."""
     ends = what.ends if isinstance(what, Link) else what
-    is_pair = isinstance(ends, tuple) and len(ends) == 2
-    names = [network.known(name, "unplug") for name in (ends if is_pair else [what])]
-    result = network.unlinked(*names) if is_pair else network.unplugged(*names)
-    _warn_of_flows(network, [k for k in network.links.get(names[0], ()) if {*names} <= {*k.ends}])
+    if isinstance(ends, tuple) and len(ends) == 2:
+        first, second = (network.known(end, "unplug") for end in ends)
+        result = network.unlinked(first, second)
+        removed = [link for link in network.links[first] if second in link.ends]
+    else:
+        name = network.known(what, "unplug")
+        result = network.unplugged(name)
+        removed = list(network.links.get(name, ()))
+    _warn_of_flows(network, removed)
     return result
 
 

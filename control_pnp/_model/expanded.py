@@ -3,22 +3,27 @@
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from .._base.arrays import Array
 from .._base.polytope import Polytope, everything, shifted, with_rows
 from .assembly import assemble
-from .expansion import Expansion, Uses, expand
+from .expansion import Uses, expand
+from .kinds import DISTURBANCES, INPUTS, STATES
 from .network import Network, build
 from .paths import Past, Terms, matrix
 from .shared import SharedLimit
-from .subsystem import COUPLINGS, DISTURBANCES, INPUTS, STATES, Mixed, Subsystem
+from .subsystem import Mixed, Subsystem
 
 
 class Expanded:
-    """Each subsystem remembers the past of whatever acts on it, and operates at the held point."""
+    """`network` is the given one with the added states as ordinary ones.
+
+    Each subsystem remembers the past of whatever acts on it, and its operating point is the held
+    one. Pinned inputs are gone, and limits on rates and outputs have become limits on states.
+    """
 
     def __init__(self, network: Network, uses: Mapping[str, Uses]) -> None:
         self._given = network
@@ -26,8 +31,8 @@ class Expanded:
             name: expand(network, name, uses.get(name, Uses()), knows_all=True)
             for name in network.parts
         }
-        self.added = [slot for own in self.expansions.values() for slot in own.added]
-        free = {label for own in self.expansions.values() for label in own.inputs}
+        self.added = [slot for expansion in self.expansions.values() for slot in expansion.added]
+        free = {label for expansion in self.expansions.values() for label in expansion.inputs}
         free |= set(network.signals[DISTURBANCES].labels)
         order = [*network.signals[STATES].labels, *(slot.name for slot in self.added)]
         order += [label for label in network.plant_inputs if label in free]
@@ -36,22 +41,20 @@ class Expanded:
         self.network = replace(full, shared=tuple(limit for limit in shared if limit.labels))
 
     def readings(self) -> tuple[sparse.csr_array, sparse.csr_array]:
-        """What the controllers read, from the state and from the disturbances."""
+        """The matrices that give what controllers read, from the state and the disturbances."""
         readings, (states, _, disturbances) = self._given.readings, self.network.signals
         blocks = []
-        for name, own in self.expansions.items():
+        for name, expansion in self.expansions.items():
             part, rows = self._given[name], readings.of[name]
-            terms = own.sensors
+            terms = expansion.sensors
             if part.sensor_labels is None:
-                terms = dict(zip(own.keys, np.eye(len(rows)), strict=False))
-            names = dict(zip(own.keys, own.labels, strict=True))
+                terms = dict(zip(expansion.keys, np.eye(len(rows)), strict=False))
             for key, column in terms.items():
-                label = names.get(key, key.label)
-                place = (
-                    states.position[label]
-                    if label in states.position
-                    else len(states) + disturbances.position[label]
-                )
+                label = expansion.label_of(key)
+                if label in states.position:
+                    place = states.position[label]
+                else:
+                    place = len(states) + disturbances.position[label]
                 blocks.append((rows, np.array([place]), column[:, None]))
         both = assemble(blocks, (len(readings), len(states) + len(disturbances))).tocsc()
         return both[:, : len(states)].tocsr(), both[:, len(states) :].tocsr()
@@ -61,49 +64,64 @@ class Expanded:
         given = self._given
         terms: dict[str, float] = defaultdict(float)
         for name in given.sharing(limit):
-            own = self.expansions[name]
-            names = dict(zip(own.keys, own.labels, strict=True))
-            for key, factor in own.contribution(given[name], limit).items():
-                terms[names.get(key, key.label)] += factor
+            expansion = self.expansions[name]
+            for key, factor in expansion.contribution(given[name], limit).items():
+                terms[expansion.label_of(key)] += factor
         factors = np.array(list(terms.values()))
         room = limit.bound - limit.coefficients @ given.centre(limit.labels)
         return SharedLimit(tuple(terms), factors, room + factors @ full.operating(terms))
 
     def _subsystem(self, name: str) -> Subsystem:
-        network, own, part = self._given, self.expansions[name], self._given[name]
-        A, B, _, _ = own.split(own.motion, len(own.keys))
-        rest = {key: c for key, c in own.motion.items() if key not in own.keys and c.any()}
-        others = dict.fromkeys(network.owners[key.label] for key in rest)
-        couplings: dict[str, Any] = {
-            attribute: {j: self._effect(rest, own, j, kind) for j in others if j != name}
-            for kind, attribute in enumerate(COUPLINGS)
+        network, expansion, part = self._given, self.expansions[name], self._given[name]
+        n = len(expansion.keys)
+        dynamics = expansion.split(expansion.motion, n)
+        outside = {
+            key: column
+            for key, column in expansion.motion.items()
+            if key not in expansion.keys and column.any()
         }
-        limits = Polytope(own.split(own.limits, len(own.room))[0], own.room)
-        free, centre = np.isin(part.input_labels, own.inputs), network.centre(part.input_labels)
+        acting = dict.fromkeys(network.owners[key.label] for key in outside)
+
+        def couplings(kind: int) -> dict[str, Array]:
+            return {j: self._block(outside, n, j, kind) for j in acting if j != name}
+
+        limit_rows = expansion.split(expansion.limits, len(expansion.room)).on_state
+        free, centre = (
+            np.isin(part.input_labels, expansion.inputs),
+            network.centre(part.input_labels),
+        )
         inputs = shifted(part.input_limits, -centre)
         inputs = with_rows(inputs, inputs.A[:, free].any(axis=1))
         return Subsystem(
             name,
-            A,
-            B,
-            E=self._effect(rest, own, name, DISTURBANCES),
-            **couplings,
-            states=own.labels,
-            inputs=own.inputs,
+            dynamics.on_state,
+            dynamics.on_input,
+            couplings(STATES),
+            E=self._block(outside, n, name, DISTURBANCES),
+            input_couplings=couplings(INPUTS),
+            disturbance_couplings=couplings(DISTURBANCES),
+            states=expansion.labels,
+            inputs=expansion.inputs,
             disturbances=part.disturbance_labels,
-            state_limits=shifted(limits, own.centre),
+            state_limits=shifted(Polytope(limit_rows, expansion.room), expansion.centre),
             input_limits=shifted(Polytope(inputs.A[:, free], inputs.b), centre[free]),
             disturbance_limits=part.disturbance_limits,
-            operating_point=(own.centre, centre[free], network.centre(part.disturbance_labels)),
+            operating_point=(
+                expansion.centre,
+                centre[free],
+                network.centre(part.disturbance_labels),
+            ),
             dt=network.dt,
         )
 
-    def _effect(self, terms: Terms, own: Expansion, other: str, kind: int) -> np.ndarray:
-        theirs = self.expansions[other]
-        labels = {STATES: theirs.labels, INPUTS: theirs.inputs}.get(
-            kind, self._given[other].disturbance_labels
-        )
-        return matrix(terms, [Past(label, 0) for label in labels], len(own.keys))
+    def _block(self, terms: Terms, height: int, name: str, kind: int) -> Array:
+        """The matrix of `terms` over one kind of signal of the expanded subsystem `name`."""
+        labels = {
+            STATES: self.expansions[name].labels,
+            INPUTS: self.expansions[name].inputs,
+            DISTURBANCES: self._given[name].disturbance_labels,
+        }
+        return matrix(terms, [Past(label, 0) for label in labels[kind]], height)
 
 
 def expanded_plant(network: Network) -> Expanded:

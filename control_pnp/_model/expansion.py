@@ -11,6 +11,7 @@ states are tracked. The added states are:
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import compress
 from typing import NamedTuple
 
@@ -20,12 +21,13 @@ from .._base import tolerances as tol
 from .._base.arrays import Array
 from .._base.errors import ModelError
 from .._base.polytope import Polytope, describe, unit
+from .kinds import DISTURBANCES, INPUTS
 from .network import Network
 from .paths import Past, Terms, add, before_the_input, matrix, sampled_terms
 from .shared import SharedLimit
 from .start import start_value
 from .steady import pinned_inputs
-from .subsystem import DISTURBANCES, INPUTS, Subsystem, is_measured, rate_labels
+from .subsystem import Subsystem, is_measured, rate_labels
 
 
 class Slot(NamedTuple):
@@ -41,35 +43,57 @@ class Slot(NamedTuple):
 
 
 class Uses(NamedTuple):
-    """What a controller asks of a subsystem beyond its limits, by place."""
+    """The signals that a controller needs in the state for its cost, by their indices."""
 
     tracked: Sequence[int] = ()  # outputs
     weighted: Sequence[int] = ()  # outputs
     moves: Sequence[int] = ()  # inputs whose moves are weighted
 
 
+class Split(NamedTuple):
+    """Terms as ``on_state @ x + on_input @ u + on_load @ d + rest``, with `d` measured."""
+
+    on_state: Array
+    on_input: Array
+    on_load: Array
+    rest: Terms  # in signals that the controller does not know
+
+
 @dataclass(frozen=True, eq=False)
 class Expansion:
-    """Terms are over `keys`, the free `inputs`, the measured `loads`, and whatever else acts."""
+    """A subsystem with its added states.
+
+    Its `Terms` are over the state `keys`, the free `inputs`, the measured disturbances `loads`, and
+    whatever else acts on it. All are deviations from the point that the design is centred on.
+    """
 
     keys: list[Past]  # the subsystem's own states, and then the added ones
     added: list[Slot]
-    centre: Array
-    inputs: list[str]
+    centre: Array  # of the state
+    inputs: list[str]  # those that are not pinned
     loads: list[str]
     motion: Terms  # the next state
     limits: Terms  # each limit on the state, with terms for what it reads besides
     room: Array  # of those limits, from the centre
     limit_texts: list[tuple[str, float]]  # each as its user wrote it, and the size of its unit
-    outputs: Terms
-    sensors: Terms
+    outputs: Terms  # just after a sample
+    sensors: Terms  # just before the new input acts
     output_rows: Array  # each weighted or tracked output as the state holds it
     move_rows: Array  # each input's last move, likewise
 
     @property
     def labels(self) -> tuple[str, ...]:
-        own = len(self.keys) - len(self.added)
-        return (*(key.label for key in self.keys[:own]), *(slot.name for slot in self.added))
+        """A label for each of `keys`."""
+        n_given = len(self.keys) - len(self.added)
+        return (*(key.label for key in self.keys[:n_given]), *(slot.name for slot in self.added))
+
+    def label_of(self, key: Past) -> str:
+        """The label of the state that holds `key`, or else of the signal itself."""
+        return self._labels_by_key.get(key, key.label)
+
+    @cached_property
+    def _labels_by_key(self) -> dict[Past, str]:
+        return dict(zip(self.keys, self.labels, strict=True))
 
     def contribution(self, part: Subsystem, limit: SharedLimit) -> dict[Past, float]:
         """What the signals of `part`, the subsystem that is expanded, add to a shared limit."""
@@ -82,13 +106,19 @@ class Expansion:
                 add(terms, Past(label, 0), np.array([factor]))
         return {key: float(value[0]) for key, value in terms.items()}
 
-    def split(self, terms: Terms, height: int) -> tuple[Array, Array, Array, Terms]:
-        """The matrices for the state, the inputs and the loads, and the terms that are left."""
-        groups = [self.keys, *([Past(s, 0) for s in own] for own in (self.inputs, self.loads))]
-        known = {key for group in groups for key in group}
-        rest = {key: column for key, column in terms.items() if key not in known and column.any()}
-        on_state, on_input, on_load = (matrix(terms, group, height) for group in groups)
-        return on_state, on_input, on_load, rest
+    def split(self, terms: Terms, height: int) -> Split:
+        """`height` is the number of rows of `terms`."""
+        inputs = [Past(label, 0) for label in self.inputs]
+        loads = [Past(label, 0) for label in self.loads]
+        known = {*self.keys, *inputs, *loads}
+        return Split(
+            on_state=matrix(terms, self.keys, height),
+            on_input=matrix(terms, inputs, height),
+            on_load=matrix(terms, loads, height),
+            rest={
+                key: column for key, column in terms.items() if key not in known and column.any()
+            },
+        )
 
 
 def needs_expansion(network: Network, part: Subsystem, uses: Uses) -> bool:
@@ -107,11 +137,19 @@ def needs_expansion(network: Network, part: Subsystem, uses: Uses) -> bool:
 
 
 def expand(network: Network, name: str, uses: Uses, *, knows_all: bool) -> Expansion:
-    """A local controller remembers only what it knows: own inputs and measured disturbances.
+    """A subsystem with the states added that its dead times, limits, sensors and `uses` need.
 
+    A local controller remembers only what it knows: its own inputs and the measured disturbances.
     One that `knows_all` remembers the past of whatever acts on the subsystem.
     """
     return _Expander(network, network[name], knows_all).expansion(uses)
+
+
+class _Derived(NamedTuple):
+    """An added state that is no plain past value: a last move, or a signal's last value."""
+
+    slot: Slot
+    next_value: Terms
 
 
 class _Expander:
@@ -120,47 +158,38 @@ class _Expander:
         self._pinned = pinned_inputs(part)
         self._inputs = [label for label in part.input_labels if label not in self._pinned]
         self._motion, self._outputs = map(self._without_pinned, sampled_terms(network, part.name))
-        self._derived: list[tuple[Slot, Terms]] = []  # each with its next value
+        self._derived: list[_Derived] = []
 
     def expansion(self, uses: Uses) -> Expansion:
-        part, p = self._part, len(self._part.output_labels)
-        lagging = set(uses.tracked)
-        if any(self._is_direct(self._output(i)) or i in lagging for i in uses.weighted):
-            lagging |= {*uses.weighted}  # a cost that ties them needs them all at one time
-        outputs = {i: self._output(i) for i in uses.weighted}
-        for i in sorted(lagging):
-            outputs[i] = self._state(self._last(part.output_labels[i]), self._output(i))
-        rated = set(np.flatnonzero(part.input_rates.A.any(axis=0)).tolist()) | {*uses.moves}
-        moves = {
-            i: self._move(part.input_labels[i])
-            for i in sorted(rated)
-            if part.input_labels[i] in self._inputs
-        }
+        """The state is the subsystem's own, then the past values, then the derived states."""
+        part = self._part
+        outputs, moves = self._cost_outputs(uses), self._moves(uses)
         limits, room, texts = self._limits(moves)
-        sensors, shared = self._sensors(), self._network.shared_labels
-        used = [
-            self._motion,
-            sensors,
-            limits,
-            *outputs.values(),
-            *(self._output(i) for i in range(p) if part.output_labels[i] in shared),
-            *(own for _, own in self._derived),
+        sensors = self._sensors()
+        shared_outputs = [
+            self._output(i)
+            for i, label in enumerate(part.output_labels)
+            if label in self._network.shared_labels
         ]
-        slots, pasts = self._pasts(used)
-        own = [Past(label, 0) for label in part.state_labels]
-        slots += [slot for slot, _ in self._derived]
-        keys = own + pasts + [Past(slot.name, 0) for slot, _ in self._derived]
-        rows = [{Past(label, lag - 1): np.ones(1)} for label, lag in pasts]
-        motion = _stacked([self._motion, *rows, *(own for _, own in self._derived)], [len(own)])
-        centre = self._network.centre([key.label for key in own + pasts])
+        derived_slots = [state.slot for state in self._derived]
+        derived_next = [state.next_value for state in self._derived]
+        past_slots, pasts = self._pasts(
+            [self._motion, sensors, limits, *outputs.values(), *shared_outputs, *derived_next]
+        )
+
+        states = [Past(label, 0) for label in part.state_labels]
+        keys = states + pasts + [Past(slot.name, 0) for slot in derived_slots]
+        shifts = [{Past(label, lag - 1): np.ones(1)} for label, lag in pasts]
+        motion = _stacked([self._motion, *shifts, *derived_next], [len(states)])
+        centre = self._network.centre([key.label for key in states + pasts])
 
         def on_state(rows: dict[int, Terms], count: int) -> Array:
             return matrix(_stacked([rows.get(i, {}) for i in range(count)]), keys, count)
 
         return Expansion(
             keys=keys,
-            added=slots,
-            centre=np.append(centre, [slot.start for slot, _ in self._derived]),
+            added=past_slots + derived_slots,
+            centre=np.append(centre, [slot.start for slot in derived_slots]),
             inputs=self._inputs,
             loads=self._loads([motion, sensors]),
             motion=motion,
@@ -169,12 +198,32 @@ class _Expander:
             limit_texts=texts,
             outputs=self._outputs,
             sensors=sensors,
-            output_rows=on_state(outputs, p),
+            output_rows=on_state(outputs, len(part.output_labels)),
             move_rows=on_state(moves, len(part.input_labels)),
         )
 
+    def _cost_outputs(self, uses: Uses) -> dict[int, Terms]:
+        """By index, each weighted or tracked output in terms of the state."""
+        lagging = set(uses.tracked)  # those for which the last value stands in
+        if any(self._is_direct(self._output(i)) or i in lagging for i in uses.weighted):
+            lagging |= {*uses.weighted}  # a cost that ties them needs them all at one time
+        outputs = {i: self._output(i) for i in uses.weighted}
+        for i in sorted(lagging):
+            outputs[i] = self._add_state(self._last(self._part.output_labels[i]), self._output(i))
+        return outputs
+
+    def _moves(self, uses: Uses) -> dict[int, Terms]:
+        """By index, the last move of each free input whose rate is limited or weighted."""
+        part = self._part
+        limited = np.flatnonzero(part.input_rates.A.any(axis=0)).tolist()
+        return {
+            i: self._move(part.input_labels[i])
+            for i in sorted({*limited, *uses.moves})
+            if part.input_labels[i] in self._inputs
+        }
+
     def _without_pinned(self, terms: Terms) -> Terms:
-        """A pinned input never leaves its held value."""
+        """Without the terms of pinned inputs, whose deviation is always zero."""
 
         def is_pinned(label: str) -> bool:
             owner, kind, _ = self._network.locate(label)
@@ -183,7 +232,7 @@ class _Expander:
         return {key: column for key, column in terms.items() if not is_pinned(key.label)}
 
     def _output(self, place: int) -> Terms:
-        return {key: c[[place]] for key, c in self._outputs.items() if c[place]}
+        return {key: column[[place]] for key, column in self._outputs.items() if column[place]}
 
     def _is_known(self, label: str) -> bool:
         """Whether the controller knows this input or disturbance at each sample."""
@@ -195,47 +244,56 @@ class _Expander:
         return label in self._inputs or (kind == DISTURBANCES and is_measured(owner)[place])
 
     def _is_direct(self, signal: Terms) -> bool:
-        """Whether a signal depends on more than the state, as far as the controller knows it."""
+        """Whether a signal depends on the present value of a known input or disturbance."""
         return any(key.lag == 0 and self._is_known(key.label) for key in signal)
 
     def _last(self, label: str) -> Slot:
         return Slot(label, "last", float(self._network.centre([label])[0]))
 
-    def _state(self, slot: Slot, value: Terms) -> Terms:
-        """Adds a state that takes on the known part of `value`. Gives it, with the unknown part."""
+    def _add_state(self, slot: Slot, value: Terms) -> Terms:
+        """Adds a state whose next value is the part of `value` that the controller knows.
+
+        Gives the terms that stand in for `value`: that state, plus the unknown part.
+        """
         known = {
             key: column
             for key, column in value.items()
             if self._is_known(key.label) or key.label in self._part.state_labels
         }
-        if all(slot.name != other.name for other, _ in self._derived):
-            self._derived.append((slot, known))
-        return {Past(slot.name, 0): np.ones(1)} | {k: c for k, c in value.items() if k not in known}
+        if all(slot.name != state.slot.name for state in self._derived):
+            self._derived.append(_Derived(slot, known))
+        unknown = {key: column for key, column in value.items() if key not in known}
+        return {Past(slot.name, 0): np.ones(1)} | unknown
 
     def _move(self, label: str) -> Terms:
-        return self._state(
+        """Adds a state whose next value is ``u[now] - u[now - 1]``."""
+        return self._add_state(
             Slot(label, "move"), {Past(label, 0): np.ones(1), Past(label, 1): -np.ones(1)}
         )
 
     def _limits(self, moves: dict[int, Terms]) -> tuple[Terms, Array, list[tuple[str, float]]]:
-        """Those on states, outputs, mixed signals and moves, as rows over the state."""
+        """The limits on states, outputs, mixed signals and moves, as ``terms <= room``.
+
+        A row that the present input reaches directly gets a state for its last value. A limit on a
+        rate is one on the move, ``row @ move <= rate * dt``. Each row's text comes with them.
+        """
         network, part = self._network, self._part
         states = part.state_limits
-        rows = [{Past(s, 0): c for s, c in zip(part.state_labels, states.A.T, strict=True)}]
+        state_columns = zip(part.state_labels, states.A.T, strict=True)
+        rows = [{Past(label, 0): column for label, column in state_columns}]
         room = list(states.b - states.A @ network.centre(part.state_labels))
         texts = [
             (describe(row, b, part.state_labels), unit(row))
             for row, b in zip(states.A, states.b, strict=True)
         ]
-        here = [label for label in part._mixed.labels if label in network.owners]
-        mixed = part._mixed.limits
+        mixed = part._mixed
+        present = [label for label in mixed.labels if label in network.owners]
+        mixed_limits = Polytope(mixed.limits.A[:, np.isin(mixed.labels, present)], mixed.limits.b)
+        mixed_signals = [self._without_pinned({Past(label, 0): np.ones(1)}) for label in present]
+        outputs = [self._output(i) for i in range(len(part.C))]
         for labels, limits, signals in (
-            (part.output_labels, part.output_limits, list(map(self._output, range(len(part.C))))),
-            (
-                here,
-                Polytope(mixed.A[:, np.isin(part._mixed.labels, here)], mixed.b),
-                [self._without_pinned({Past(label, 0): np.ones(1)}) for label in here],
-            ),
+            (part.output_labels, part.output_limits, outputs),
+            (present, mixed_limits, mixed_signals),
         ):
             centre = network.centre(labels)
             for row, bound in zip(limits.A, limits.b, strict=True):
@@ -243,7 +301,8 @@ class _Expander:
                 if self._is_direct(signal := _sum(signals, row / factor)):
                     text = describe(row / factor, 0.0, labels).removesuffix(" <= 0")
                     label = text if np.count_nonzero(row) == 1 else f"({text})"
-                    signal = self._state(Slot(label, "last", float(row @ centre / factor)), signal)
+                    slot = Slot(label, "last", float(row @ centre / factor))
+                    signal = self._add_state(slot, signal)
                 rows.append(_sum([signal], [factor]))
                 room.append(bound - row @ centre)
                 texts.append((describe(row, bound, labels), unit(row)))
@@ -281,17 +340,17 @@ class _Expander:
             )
         pasts = [Past(label, lag) for label in lengths for lag in range(1, lengths[label] + 1)]
         starts = {label: start_value(self._network, label) for label in lengths}
-        where = {s: "" if s in self._inputs else f"_in_{name}" for s in lengths}
-        return [Slot(s, f"past{lag}{where[s]}", starts[s]) for s, lag in pasts], pasts
+        # Several subsystems may remember any signal but their own inputs, each under its own name.
+        suffix = {label: "" if label in self._inputs else f"_in_{name}" for label in lengths}
+        slots = [Slot(label, f"past{lag}{suffix[label]}", starts[label]) for label, lag in pasts]
+        return slots, pasts
 
     def _loads(self, used: list[Terms]) -> list[str]:
         """The measured disturbances that the subsystem lists, or that act on it."""
         network, part = self._network, self._part
-        acting = (key.label for terms in used for key, c in terms.items() if c.any())
-        found = (
-            s for s in dict.fromkeys([*part.disturbance_labels, *acting]) if s in network.owners
-        )
-        places = {label: network.locate(label) for label in found}
+        acting = (key.label for terms in used for key, column in terms.items() if column.any())
+        candidates = dict.fromkeys([*part.disturbance_labels, *acting])
+        places = {label: network.locate(label) for label in candidates if label in network.owners}
         loads = {
             label: (owner.name, place)
             for label, (owner, kind, place) in places.items()
@@ -301,6 +360,7 @@ class _Expander:
 
 
 def _sum(signals: Sequence[Terms], factors: Sequence[float] | Array) -> Terms:
+    """The sum of ``factor * signal``."""
     total: Terms = {}
     for signal, factor in zip(signals, factors, strict=True):
         for key, column in signal.items():

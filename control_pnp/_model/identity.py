@@ -12,9 +12,10 @@ import numpy as np
 
 from .._base import tolerances as tol
 from .assembly import matrices
-from .disturbances import felt_by, listed_by
+from .disturbances import acting_on, listed_by
+from .kinds import DISTURBANCES, INPUTS, OUTPUTS, STATES
 from .network import Network
-from .subsystem import DISTURBANCES, INPUTS, OUTPUTS, STATES, labels
+from .subsystem import labels
 
 Pairs = Iterator[tuple[str, str]]  # a label in the new plant, and the signal's label in the old
 
@@ -45,44 +46,51 @@ def common_labels(networks: Sequence[Network]) -> list[dict[str, str]]:
     A signal keeps the label that it first had. A newcomer whose label is taken gets its
     subsystem's name in front.
     """
-    every: list[dict[str, str]] = []
+    renamings: list[dict[str, str]] = []
     taken: set[str] = set()
     for number, network in enumerate(networks):
         names: dict[str, str] = {}
         for earlier in reversed(range(number)):
             used = set(names.values())
             for now, before in same_signals(networks[earlier], network).items():
-                if every[earlier][before] not in used:
-                    names.setdefault(now, every[earlier][before])
+                if renamings[earlier][before] not in used:
+                    names.setdefault(now, renamings[earlier][before])
         for label, owner in (network.owners | network.outputs.owners).items():
-            shown = label
-            while label not in names and shown in taken:
-                shown = f"{owner}_{shown}"
-            taken.add(names.setdefault(label, shown))
-        every.append(names)
-    return [{old: new for old, new in names.items() if old != new} for names in every]
+            candidate = label
+            while label not in names and candidate in taken:
+                candidate = f"{owner}_{candidate}"
+            taken.add(names.setdefault(label, candidate))
+        renamings.append(names)
+    return [{old: new for old, new in names.items() if old != new} for names in renamings]
 
 
 def _is_split_anew(old: Network, new: Network) -> bool:
     """Whether the two are one system, divided or named otherwise. Its labels then all hold."""
     if list(old.owners) != list(new.owners) or old.plant_inputs != new.plant_inputs:
         return False
-    first, second = ({frozenset(p.state_labels) for p in n.parts.values()} for n in (old, new))
-    if first == second and old.parts.keys() & new.parts.keys():
+    old_split = {frozenset(part.state_labels) for part in old.parts.values()}
+    new_split = {frozenset(part.state_labels) for part in new.parts.values()}
+    if old_split == new_split and old.parts.keys() & new.parts.keys():
         return False
+    old_matrices, new_matrices = matrices(old, unsampled=True), matrices(new, unsampled=True)
     return all(
         before.shape == after.shape
         and abs(before - after).sum() <= tol.ROUND_OFF * abs(before).sum()
-        for before, after in zip(*(matrices(n, unsampled=True) for n in (old, new)), strict=True)
+        for before, after in zip(old_matrices, new_matrices, strict=True)
     )
 
 
 def _by_place(old: Network, new: Network) -> Pairs:
+    """Pairs of states, inputs and outputs of subsystems with the same name.
+
+    Equal labels pair up if the two lists have the same ones, or one starts with the other. Else
+    lists of one length pair up by place, if they are only renumbered or have no label in common.
+    """
     for name in (name for name in new.parts if name in old.parts):
         for kind in (STATES, INPUTS, OUTPUTS):
             before, now = labels(old[name], kind), labels(new[name], kind)
-            shared = min(len(before), len(now))
-            if set(before) == set(now) or before[:shared] == now[:shared]:
+            overlap = min(len(before), len(now))
+            if set(before) == set(now) or before[:overlap] == now[:overlap]:
                 yield from ((label, label) for label in now if label in before)
             elif len(before) == len(now) and (
                 all(map(_is_renumbered, before, now)) or not set(before) & set(now)
@@ -91,8 +99,16 @@ def _by_place(old: Network, new: Network) -> Pairs:
 
 
 def _disturbances(old: Network, new: Network) -> Pairs:
-    """Who lists a shared disturbance is arbitrary, so its place is among those that one feels."""
-    common = [(_felt(old, name), _felt(new, name)) for name in new.parts if name in old.parts]
+    """Pairs of disturbances, among those that act on the same subsystem in both plants.
+
+    Who lists a shared disturbance is arbitrary, so its owner says nothing. They are matched by a
+    chosen label, then by their order, and then by an equal effect.
+    """
+    common = [
+        (_disturbance_effects(old, name), _disturbance_effects(new, name))
+        for name in new.parts
+        if name in old.parts
+    ]
     for before, now in common:
         yield from ((label, label) for label in now if label in before and not is_generic(label))
     for before, now in common:
@@ -105,12 +121,12 @@ def _disturbances(old: Network, new: Network) -> Pairs:
                     yield label, other
 
 
-def _felt(network: Network, name: str) -> dict[str, np.ndarray]:
+def _disturbance_effects(network: Network, name: str) -> dict[str, np.ndarray]:
     """The effect of each disturbance that acts on a subsystem, in the network's order."""
     part = network.given[name]
     effects = {
         label: column
-        for disturbance in listed_by(part, []) + felt_by(part, network.given)
+        for disturbance in listed_by(part, []) + acting_on(part, network.given)
         if name in disturbance.effects
         for label, column in zip(disturbance.labels, disturbance.effects[name].T, strict=True)
     }
@@ -119,10 +135,16 @@ def _felt(network: Network, name: str) -> dict[str, np.ndarray]:
 
 
 def _by_label(old: Network, new: Network) -> Pairs:
+    """Pairs of signals of one kind with the same label, if a person chose it."""
     for before, now in zip((*old.signals, old.outputs), (*new.signals, new.outputs), strict=True):
-        yield from ((s, s) for s in now.labels if s in before.position and not is_generic(s))
+        yield from (
+            (label, label)
+            for label in now.labels
+            if label in before.position and not is_generic(label)
+        )
 
 
 def _is_renumbered(first: str, second: str) -> bool:
+    """Whether two labels differ in their digits alone, or python-control made one up."""
     stems = {re.sub(r"\d+", "", label) for label in (first, second)}
     return len(stems) == 1 or is_generic(first) or is_generic(second)

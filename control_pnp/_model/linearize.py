@@ -1,7 +1,6 @@
 """Linear models of python-control systems."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import control as ct
 import numpy as np
@@ -11,34 +10,36 @@ from .._base.arrays import Array, as_vector
 from .._base.errors import ModelError
 from .._base.labelled import by_label
 
-_STEPS = 10.0 ** -np.arange(2, 15)
+_STEPS = 10.0 ** -np.arange(2, 15)  # relative to the signal's size, or to one if that is more
 _FINE_STEP = _STEPS[8]  # below any smooth feature, and above round-off
 _NOISE = 0.1  # a quotient that no two steps agree on this well is not a derivative
 
 
-def is_linear(sys: Any) -> bool:
+def is_linear(sys: object) -> bool:
     if isinstance(sys, ct.StateSpace):
         return True
     return isinstance(sys, ct.InterconnectedSystem) and all(map(is_linear, sys.syslist))
 
 
-def read_point(sys: Any, point: Any) -> tuple[Array, Array]:
+def read_point(sys: ct.NonlinearIOSystem, point: object) -> tuple[Array, Array]:
+    """The operating point's ``(x, u)``, with `u` over all inputs of the system."""
     if isinstance(point, ct.OperatingPoint):
         point = point.states, point.inputs
     if not isinstance(point, tuple | list) or len(point) != 2:
         raise ModelError("operating_point must be a ct.OperatingPoint or a pair (x, u).")
-    if point[0] is None:
+    x, u = point
+    if x is None:
         raise ModelError(
             "operating_point has no state: ct.find_operating_point found none. Give it a better "
             "first guess."
         )
     return (
-        as_vector(point[0], "operating_point: x", sys.state_labels),
-        as_vector(point[1], "operating_point: u", sys.input_labels),
+        as_vector(x, "operating_point: x", sys.state_labels),
+        as_vector(u, "operating_point: u", sys.input_labels),
     )
 
 
-def read_params(sys: Any, params: Any) -> dict[str, Any]:
+def read_params(sys: ct.InputOutputSystem | None, params: object) -> dict[str, object]:
     """A copy of the parameters that a nonlinear `sys` is to be evaluated with."""
     params = by_label(params)
     if not isinstance(params, Mapping | None):
@@ -52,7 +53,7 @@ def read_params(sys: Any, params: Any) -> dict[str, Any]:
 
 
 def linear_model(
-    sys: Any, x: Array, u: Array, params: Mapping[str, Any] | None = None
+    sys: ct.NonlinearIOSystem, x: Array, u: Array, params: Mapping[str, object] | None = None
 ) -> tuple[Array, Array]:
     """``A`` and ``B`` of `sys`; a nonlinear one must be in equilibrium at ``(x, u)``."""
     if isinstance(sys, ct.StateSpace):
@@ -79,7 +80,9 @@ def linear_model(
     return J[:, :n], J[:, n:]
 
 
-def output_model(sys: Any, x: Array, u: Array, params: Mapping[str, Any]) -> tuple[Array, Array]:
+def output_model(
+    sys: ct.NonlinearIOSystem, x: Array, u: Array, params: Mapping[str, object]
+) -> tuple[Array, Array]:
     """The outputs at ``(x, u)``, and ``[C, D]``, with NaN where they have no derivative."""
     n, point = len(x), np.concatenate([x, u])
     if isinstance(sys, ct.StateSpace):
@@ -99,8 +102,13 @@ def output_model(sys: Any, x: Array, u: Array, params: Mapping[str, Any]) -> tup
     return centre, np.column_stack(columns)
 
 
-def _check_equilibrium(sys: Any, point: Array, value: Array, J: Array) -> None:
-    stay = np.eye(*J.shape) * bool(sys.dt)  # in discrete time, only the change counts
+def _check_equilibrium(sys: ct.NonlinearIOSystem, point: Array, value: Array, J: Array) -> None:
+    """`value` is the dynamics at `point`, and `J` their Jacobian ``[A, B]``.
+
+    The residual is `value`, or in discrete time ``value - x``. It may be EQUILIBRIUM times the size
+    of the terms that make it up.
+    """
+    stay = np.eye(*J.shape) if sys.dt else np.zeros(J.shape)
     residual = value - stay @ point
     # A signal that should be zero comes from a solver as a small number.
     sizes = np.abs(point) + np.clip(1e-2 * np.abs(point).max(), 1e-4, 1e-2)
@@ -115,10 +123,14 @@ def _check_equilibrium(sys: Any, point: Array, value: Array, J: Array) -> None:
 
 
 def _derivative(f: Callable[[Array], Array], point: Array, centre: Array, j: int) -> Array:
-    """One column of the Jacobian, by central differences over shrinking steps; NaN if none.
+    """Column `j` of the Jacobian, by central differences over shrinking steps; NaN if none.
 
-    Each entry comes from the two steps that agree best, so no unit is assumed. Round-off and
-    higher-order terms agree at no step, and give an exact zero instead of a false coupling.
+    `centre` is ``f(point)``. Each entry comes from the two successive steps that agree best, so no
+    unit is assumed. Round-off and higher-order terms agree at no step, and give an exact zero
+    instead of a false coupling.
+
+    A central difference is off by a multiple of the step squared, and each step is a tenth of the
+    last. So Richardson's extrapolation is ``current + (current - previous) / 99``.
     """
     first, last_bend = _quotients(f, point, centre, j, _STEPS[0])
     previous, best, error = first, first * np.nan, np.full(len(first), np.inf)
@@ -135,7 +147,7 @@ def _derivative(f: Callable[[Array], Array], point: Array, centre: Array, j: int
         # Once a derivative has shown, a zero only means that the step has become too small.
         better = (mismatch < error) & (error > tol.DERIVATIVE) & ((size > 0) | (error > _NOISE))
         better &= ~kinked
-        best[better] = (current + (current - previous) / 99)[better]  # Richardson
+        best[better] = (current + (current - previous) / 99)[better]
         error[better] = mismatch[better]
         if step == _FINE_STEP:  # a jump or a root shows as quotients that still grow
             steep = (np.abs(current) > 2 * np.abs(previous)) & (np.abs(current) > noise)
@@ -150,7 +162,10 @@ def _derivative(f: Callable[[Array], Array], point: Array, centre: Array, j: int
 def _quotients(
     f: Callable[[Array], Array], point: Array, centre: Array, j: int, step: float
 ) -> tuple[Array, Array]:
-    """The mean of the slopes on the two sides, and half their difference."""
+    """The mean of the slopes on the two sides, and half their difference. For a step `h`::
+
+    (f(x + h) - f(x - h)) / 2h,    (f(x + h) - 2 f(x) + f(x - h)) / 2h
+    """
     above, below = point.copy(), point.copy()
     above[j] += step * max(abs(point[j]), 1.0)
     below[j] -= step * max(abs(point[j]), 1.0)

@@ -1,7 +1,6 @@
 """Links: springs, tie-lines, pipes and walls between two subsystems."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from .._base import tolerances as tol
 from .._base.arrays import Array, as_array, as_matrix, frozen
 from .._base.errors import ModelError
 from .._base.types import Matrix
+from .kinds import STATES
 from .subsystem import Subsystem, replaced
 
 
@@ -63,14 +63,17 @@ class Link:
     def __repr__(self) -> str:
         return f"<Link {self.ends[0]!r} - {self.ends[1]!r}>"
 
-    def _pair(self, value: Any, what: str) -> tuple[Array, ...]:
+    def _pair(self, value: object, what: str) -> tuple[Array, ...]:
         if not isinstance(value, tuple | list) or len(value) != 2:
             raise ModelError(f"{self!r}: {what} must be a pair, with one matrix for each end.")
         return tuple(frozen(as_array(matrix, f"{self!r}: {what}")) for matrix in value)
 
 
 def with_links(part: Subsystem, links: Sequence[Link], parts: Mapping[str, Subsystem]) -> Subsystem:
-    """`part` with the terms of the links that end at it."""
+    """`part` with the terms of the links that end at it.
+
+    At either end `i` of a link to `j`, ``A_ii`` loses ``G_i C_i`` and ``A_ij`` gains ``G_i C_j``.
+    """
     if not links:
         return part
     A, couplings = part.A, dict(part.couplings)
@@ -79,17 +82,17 @@ def with_links(part: Subsystem, links: Sequence[Link], parts: Mapping[str, Subsy
         other = link.ends[1 - here]
         outputs = link.outputs or (np.eye(len(A)),) * 2
         what = f"{link!r}: the output matrix of"
-        own = as_matrix(outputs[here], f"{what} {part.name!r}", None, len(A))
-        theirs = as_matrix(outputs[1 - here], f"{what} {other!r}", len(own), len(parts[other].A))
-        gain = as_matrix(link.gains[here], f"{link!r}: the gain of {part.name!r}", len(A), len(own))
-        A = A - gain @ own
-        couplings[other] = frozen(couplings.get(other, 0) + gain @ theirs)
+        C_i = as_matrix(outputs[here], f"{what} {part.name!r}", None, len(A))
+        C_j = as_matrix(outputs[1 - here], f"{what} {other!r}", len(C_i), len(parts[other].A))
+        G_i = as_matrix(link.gains[here], f"{link!r}: the gain of {part.name!r}", len(A), len(C_i))
+        A = A - G_i @ C_i
+        couplings[other] = frozen(couplings.get(other, 0) + G_i @ C_j)
     return replaced(part, A=frozen(A), couplings={j: M for j, M in couplings.items() if M.any()})
 
 
 def carries_flow(link: Link, parts: Mapping[str, Subsystem]) -> bool:
-    """Whether the ends' operating points differ in what the link senses."""
-    first, second = (parts[end].operating_point[0] for end in link.ends)
+    """Whether the flow ``C2 @ x2 - C1 @ x1`` is not zero at the operating points."""
+    first, second = (parts[end].operating_point[STATES] for end in link.ends)
     if link.outputs:
         first, second = (
             C.reshape(-1, len(x)) @ x for C, x in zip(link.outputs, (first, second), strict=True)

@@ -10,29 +10,24 @@ from .._base.arrays import Array, as_list, as_matrix, frozen, listed
 from .._base.errors import ModelError
 from .._base.polytope import Polytope, everything
 from .constrain import with_shared
+from .kinds import COUPLINGS, DRIVING, LABELS, LIMITS, MATRICES, OUTPUTS, STATES, selection
 from .limits import as_error_bound
 from .link import Link, with_links
 from .network import Alias, Network, build
 from .subsystem import (
-    COUPLINGS,
-    DISTURBANCES,
-    INPUTS,
-    LABELS,
-    LIMITS,
-    MATRICES,
-    OUTPUTS,
-    STATES,
+    Attributes,
     Mixed,
     Path,
     Subsystem,
     Wiring,
+    couplings_of,
     joined,
     labels,
+    limits_of,
+    matrix_of,
     readings,
     replaced,
 )
-
-_DRIVING = (STATES, INPUTS, DISTURBANCES)
 
 
 class Translator:
@@ -44,40 +39,45 @@ class Translator:
 
     @classmethod
     def of(cls, network: Network) -> "Translator":
-        aliases = network.aliases.items()
-        return cls({old: own for old, own in aliases if own.name in network.parts}, network.given)
+        """The one for the merged subsystems that are still in a network."""
+        aliases = network.aliases
+        present = {old: alias for old, alias in aliases.items() if alias.name in network.parts}
+        return cls(present, network.given)
 
     def name(self, name: str) -> str:
+        """The subsystem that `name` is now part of; itself if it was never merged."""
         return self._aliases[name].name if name in self._aliases else name
 
     def columns(self, name: str, matrix: Array, kind: int, what: str) -> Array:
-        """A matrix over one kind of the signals of `name`, with columns for all that it is in."""
+        """A matrix over one kind of signal of `name`, padded to the merged subsystem's."""
         if name not in self._aliases:
             return matrix
-        larger, starts, sizes = self._aliases[name]
-        result = np.zeros((len(matrix), len(labels(self._parts[larger], kind))))
-        own = as_matrix(matrix, what, None, sizes[kind])
-        result[:, starts[kind] : starts[kind] + sizes[kind]] = own
+        alias = self._aliases[name]
+        start, size = alias.starts[kind], alias.sizes[kind]
+        result = np.zeros((len(matrix), len(labels(self._parts[alias.name], kind))))
+        result[:, start : start + size] = as_matrix(matrix, what, None, size)
         return frozen(result)
 
     def rows(self, name: str, matrix: Array, what: str) -> Array:
-        """An effect on the state of `name`, with rows for all that it is in."""
+        """An effect on the state of `name`, padded to the merged subsystem's state."""
         if name not in self._aliases:
             return matrix
         effect = as_matrix(matrix, what, self._aliases[name].sizes[STATES])
         return frozen(self.columns(name, effect.T, STATES, what).T)
 
     def subsystem(self, part: Subsystem) -> Subsystem:
+        """`part` with its couplings from merged subsystems added up under their new names."""
         changes: dict[str, dict[str, Array]] = {}
         for kind, attribute in enumerate(COUPLINGS):
             couplings = changes[attribute] = {}
-            for other, matrix in getattr(part, attribute).items():
+            for other, matrix in couplings_of(part, kind).items():
                 what, name = f"Subsystem {part.name!r}: {attribute}[{other!r}]", self.name(other)
                 matrix = self.columns(other, matrix, kind, what)
                 couplings[name] = frozen(couplings.get(name, 0.0) + matrix)
         return replaced(part, **changes)
 
     def link(self, link: Link) -> Link:
+        """The same flow, between the subsystems that the link's ends are now part of."""
         merged = [self._aliases[end] for end in link.ends if end in self._aliases]
         if not merged:
             return link
@@ -98,43 +98,43 @@ class Translator:
 
 def merged(network: Network, names: Iterable[str], name: str | None) -> Network:
     """The network with `names` made one subsystem, which is sampled as a whole."""
-    chosen = list(dict.fromkeys(network.known(own, "merge") for own in as_list(names)))
+    chosen = list(dict.fromkeys(network.known(old_name, "merge") for old_name in as_list(names)))
     if not chosen:
         raise ModelError(f"merge needs subsystems to merge. Choose from {listed(network.parts)}.")
     name = "+".join(chosen) if name is None else name
     if not isinstance(name, str) or not name or (name in network.parts and name not in chosen):
         raise ModelError(f"merge: name is {name!r:.60}. Give a string that no other subsystem has.")
-    inner = [link for link in network.all_links if {*link.ends} <= {*chosen}]
-    members = [
-        with_links(network.given[own], [k for k in inner if own in k.ends], network.given)
-        for own in chosen
-    ]
+    inner_links = [link for link in network.all_links if {*link.ends} <= {*chosen}]
+    members = []
+    for old_name in chosen:
+        its_links = [link for link in inner_links if old_name in link.ends]
+        members.append(with_links(network.given[old_name], its_links, network.given))
     aliases = _aliases(members, name)
     whole = _side_by_side(members, name)
     translator = Translator(aliases, {name: whole})
     whole = _with_outputs(_with_couplings(whole, members, translator), members)
-    first = next(own for own in network.parts if own in chosen)
+    first = next(old_name for old_name in network.parts if old_name in chosen)
     parts = [
-        whole if own == first else translator.subsystem(part)
-        for own, part in network.given.items()
-        if own == first or own not in chosen
+        whole if old_name == first else translator.subsystem(part)
+        for old_name, part in network.given.items()
+        if old_name == first or old_name not in chosen
     ]
-    links = [translator.link(link) for link in network.all_links if link not in inner]
-    for old, earlier in network.aliases.items():
+    links = [translator.link(link) for link in network.all_links if link not in inner_links]
+    for old, earlier in network.aliases.items():  # a member may come from an earlier merge
         within = aliases.get(earlier.name, Alias(earlier.name, (0, 0, 0), ()))
         starts = tuple(np.add(earlier.starts, within.starts).tolist())
         aliases.setdefault(old, Alias(within.name, starts, earlier.sizes))
     result = replace(
         build(parts, links, list(network.owners), network.nonlinear),
         output_order=tuple(network.outputs.labels),
-        sensor_order=tuple(network.readings.labels) * network.has_sensors,
+        sensor_order=tuple(network.readings.labels) if network.has_sensors else (),
         aliases={old: alias for old, alias in aliases.items() if old != name},
     )
     return with_shared(result.sampled(network.dt) if network.dt else result, network.shared)
 
 
 def _aliases(members: Sequence[Subsystem], name: str) -> dict[str, Alias]:
-    sizes = np.array([[len(labels(part, kind)) for kind in _DRIVING] for part in members])
+    sizes = np.array([[len(labels(part, kind)) for kind in DRIVING] for part in members])
     starts = np.cumsum(sizes, axis=0) - sizes
     return {
         part.name: Alias(name, tuple(start), tuple(size))
@@ -142,36 +142,45 @@ def _aliases(members: Sequence[Subsystem], name: str) -> dict[str, Alias]:
     }
 
 
+def _diagonal(blocks: Sequence[Array]) -> Array:
+    return frozen(linalg.block_diag(*blocks))
+
+
 def _product(sets: Sequence[Polytope]) -> Polytope:
-    rows = linalg.block_diag(*(own.A for own in sets))
-    return Polytope(rows, np.concatenate([own.b for own in sets]))
+    """The Cartesian product."""
+    rows = linalg.block_diag(*(polytope.A for polytope in sets))
+    return Polytope(rows, np.concatenate([polytope.b for polytope in sets]))
 
 
 def _side_by_side(members: Sequence[Subsystem], name: str) -> Subsystem:
     """One subsystem with the signals, limits and sensors of all, and without any coupling."""
-
-    def every(attribute: str) -> list:
-        return [getattr(part, attribute) for part in members]
-
-    mixed = [own for own in every("_mixed") if own.labels]
+    changes: Attributes = {}
+    for kind in DRIVING:
+        changes[MATRICES[kind]] = _diagonal([matrix_of(part, kind) for part in members])
+    for kind in (*DRIVING, OUTPUTS):
+        changes[LABELS[kind]] = tuple(label for part in members for label in labels(part, kind))
+        changes[LIMITS[kind]] = _product([limits_of(part, kind) for part in members])
+    mixed = [part._mixed for part in members if part._mixed.labels]
     whole = replaced(
         members[0],
         name=name,
-        **{key: frozen(linalg.block_diag(*every(key))) for key in (*MATRICES, "C", "D")},
-        **{key: sum(every(key), ()) for key in LABELS},
-        **{key: _product(every(key)) for key in (*LIMITS, "input_rates")},
+        **changes,
+        C=_diagonal([part.C for part in members]),
+        D=_diagonal([part.D for part in members]),
+        input_rates=_product([part.input_rates for part in members]),
         operating_point=tuple(
-            frozen(np.concatenate(own)) for own in zip(*every("operating_point"), strict=True)
+            frozen(np.concatenate([part.operating_point[kind] for part in members]))
+            for kind in DRIVING
         ),
-        delays={label: delay for own in every("delays") for label, delay in own.items()},
+        delays={label: delay for part in members for label, delay in part.delays.items()},
         _mixed=joined(mixed) if mixed else Mixed((), everything(0)),
     )
-    if all(own is None for own in every("sensor_labels")):
+    if all(part.sensor_labels is None for part in members):
         return whole
     # One that had no sensors goes on reading its states, exactly.
     noise = [part.noise or as_error_bound(None, readings(part), "") for part in members]
     errors = [part.initial_error or as_error_bound(None, part.state_labels, "") for part in members]
-    sensors = sum(map(readings, members), ())
+    sensors = tuple(label for part in members for label in readings(part))
     return replaced(
         whole, sensor_labels=sensors, noise=_product(noise), initial_error=_product(errors)
     )
@@ -181,41 +190,36 @@ def _with_couplings(
     whole: Subsystem, members: Sequence[Subsystem], translator: Translator
 ) -> Subsystem:
     """The members' couplings to each other become part of its own matrices."""
-    changes: dict[str, object] = {}
+    changes: Attributes = {}
     translated = [translator.subsystem(part) for part in members]
-    for own, attribute in zip(MATRICES, COUPLINGS, strict=True):
-        total = {whole.name: getattr(whole, own)}
+    for kind in DRIVING:
+        blocks = {whole.name: matrix_of(whole, kind)}
         for part in translated:
-            for other, matrix in getattr(part, attribute).items():
-                total[other] = frozen(
-                    total.get(other, 0.0) + translator.rows(part.name, matrix, "")
-                )
-        changes |= {own: total.pop(whole.name), attribute: total}
+            for other, matrix in couplings_of(part, kind).items():
+                padded = translator.rows(part.name, matrix, "")
+                blocks[other] = frozen(blocks.get(other, 0.0) + padded)
+        changes |= {MATRICES[kind]: blocks.pop(whole.name), COUPLINGS[kind]: blocks}
     return replaced(whole, **changes)
 
 
 def _with_outputs(whole: Subsystem, members: Sequence[Subsystem]) -> Subsystem:
     """What the members' outputs read of each other becomes part of ``C`` and ``D``."""
-    effects: dict[str, Array] = {}
+    reads: dict[str, Array] = {}
     late = []
     for part in members:
-        states, outputs = (
-            np.equal.outer(labels(whole, kind), labels(part, kind)).reshape(
-                len(labels(whole, kind)), len(labels(part, kind))
-            )
-            for kind in (STATES, OUTPUTS)
-        )
+        into_states = selection(whole.state_labels, part.state_labels)
+        into_outputs = selection(whole.output_labels, part.output_labels)
         for label, column in part._wiring.reads.items():
-            effects[label] = frozen(effects.get(label, 0.0) + outputs @ column)
+            reads[label] = frozen(reads.get(label, 0.0) + into_outputs @ column)
         late += [
-            Path(label, delay, frozen(states @ on_states), frozen(outputs @ on_outputs))
+            Path(label, delay, frozen(into_states @ on_states), frozen(into_outputs @ on_outputs))
             for label, delay, on_states, on_outputs in part._wiring.late
         ]
     C, D = np.array(whole.C), np.array(whole.D)
-    for matrix, own in ((C, whole.state_labels), (D, whole.input_labels)):
-        for place, label in enumerate(own):
-            matrix[:, place] += effects.pop(label, 0.0)
+    for matrix, column_labels in ((C, whole.state_labels), (D, whole.input_labels)):
+        for place, label in enumerate(column_labels):
+            matrix[:, place] += reads.pop(label, 0.0)
     values = frozen(np.concatenate([part._wiring.output_operating for part in members]))
     is_realization = all(part._wiring.is_realization for part in members)
-    wiring = Wiring(values, effects, tuple(late), is_realization)
+    wiring = Wiring(values, reads, tuple(late), is_realization)
     return replaced(whole, C=frozen(C), D=frozen(D), _wiring=wiring)

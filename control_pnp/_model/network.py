@@ -6,26 +6,22 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import control as ct
 import numpy as np
 
 from .._base import tolerances as tol
 from .._base.arrays import Array, listed
 from .._base.errors import ModelError
-from .disturbances import hand_over, listed_by
+from .admission import admit, admit_link, check_couplings, make_outputs_distinct
+from .disturbances import Disturbance, hand_over, listed_by
+from .faithful import is_sampled_form
+from .kinds import DISTURBANCES, DRIVING, INPUTS, OUTPUTS, STATES
 from .link import Link, with_links
 from .shared import SharedLimit, restricted
-from .signals import Signals
+from .signals import Group, Signals
 from .subsystem import (
-    COUPLINGS,
-    DISTURBANCES,
-    INPUTS,
-    LABELS,
-    LIMITS,
-    MATRICES,
-    OUTPUTS,
-    STATES,
     Subsystem,
     is_measured,
     labels,
@@ -35,9 +31,8 @@ from .subsystem import (
     renamed,
     replaced,
     sampled,
+    with_predecessors,
 )
-
-_SETTINGS = ("delays", "input_rates", "sensor_labels", "noise", "initial_error", "_mixed")
 
 
 class Nonlinear:
@@ -47,13 +42,15 @@ class Nonlinear:
     describes a network that was plugged into. `system` is then None.
     """
 
-    def __init__(self, system: Any = None, params: Mapping[str, Any] | None = None) -> None:
+    def __init__(
+        self, system: ct.NonlinearIOSystem | None = None, params: Mapping[str, object] | None = None
+    ) -> None:
         self.system, self.params = system, dict(params or {})
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Nonlinear, ()
 
-    def __deepcopy__(self, memo: Any) -> Nonlinear:
+    def __deepcopy__(self, memo: object) -> Nonlinear:
         return self
 
 
@@ -62,12 +59,24 @@ class Alias(NamedTuple):
 
     name: str  # of the larger one
     starts: tuple[int, ...]  # of its states, inputs and disturbances among that one's
-    sizes: tuple[int, ...]
+    sizes: tuple[int, ...]  # its numbers of states, inputs and disturbances
+
+
+class Location(NamedTuple):
+    """Where a signal is: ``labels(part, kind)[place]``."""
+
+    part: Subsystem
+    kind: int
+    place: int
 
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """An edit copies the dicts and recomputes only the subsystems that it touches."""
+    """Subsystems by name, in three forms: `given`, then `linked`, then `parts`.
+
+    Controllers are designed for `parts`, and simulations run `linked`. A network never changes. An
+    edit copies the dicts and recomputes only the subsystems that it touches.
+    """
 
     dt: float = 0.0
     given: dict[str, Subsystem] = field(default_factory=dict)  # without the links' terms
@@ -75,19 +84,21 @@ class Network:
     linked: dict[str, Subsystem] = field(default_factory=dict)  # with them, not sampled
     parts: dict[str, Subsystem] = field(default_factory=dict)  # with them, at `dt`
     successors: dict[str, tuple[str, ...]] = field(default_factory=dict)
-    owners: dict[str, str] = field(default_factory=dict)  # by label, in the network's order
+    # The subsystem of each state, input and disturbance, by label and in the network's order.
+    owners: dict[str, str] = field(default_factory=dict)
     nonlinear: Nonlinear | None = None
-    output_order: tuple[str, ...] = ()  # of those that were there first; the others follow
+    output_order: tuple[str, ...] = ()  # these labels come first; any other outputs follow
     sensor_order: tuple[str, ...] = ()  # likewise
     # By label, where a signal is held if its operating value is no admissible steady state.
     held: dict[str, float] = field(default_factory=dict)
     shared: tuple[SharedLimit, ...] = ()
     aliases: dict[str, Alias] = field(default_factory=dict)  # by the name before a merge
 
-    def __getitem__(self, name: Any) -> Subsystem:
+    def __getitem__(self, name: object) -> Subsystem:
         return self.parts[self.known(name)]
 
-    def known(self, name: Any, what: str = "The call") -> str:
+    def known(self, name: object, what: str = "The call") -> str:
+        """The name as a string, checked to be a subsystem's. `what` names the argument."""
         if str(name) not in self.parts:
             raise ModelError(
                 f"{what} names {name!r}, which is no subsystem. Choose from {listed(self.parts)}."
@@ -101,31 +112,34 @@ class Network:
 
     @cached_property
     def all_links(self) -> list[Link]:
-        return [link for name, own in self.links.items() for link in own if link.ends[0] == name]
+        """Each link once."""
+        return [
+            link for name, links in self.links.items() for link in links if link.ends[0] == name
+        ]
 
     @cached_property
     def signals(self) -> tuple[Signals, ...]:
-        """The states, the inputs and the disturbances."""
-        return tuple(
-            Signals(
-                list(self.owners),
-                {n: (labels(p, k), p.operating_point[k]) for n, p in self.parts.items()},
-            )
-            for k in (STATES, INPUTS, DISTURBANCES)
-        )
+        """The states, the inputs and the disturbances, indexed by kind."""
+        return tuple(Signals(list(self.owners), self._groups(kind)) for kind in DRIVING)
 
     @cached_property
     def outputs(self) -> Signals:
-        groups = {n: (p.output_labels, operating(p, OUTPUTS)) for n, p in self.parts.items()}
-        return Signals.in_sequence(groups, self.output_order)
+        return Signals.in_sequence(self._groups(OUTPUTS), self.output_order)
+
+    def _groups(self, kind: int) -> dict[str, Group]:
+        return {
+            name: (labels(part, kind), operating(part, kind)) for name, part in self.parts.items()
+        }
 
     @cached_property
     def readings(self) -> Signals:
         """What controllers read: the sensors, and the states of subsystems without any."""
         if not self.has_sensors:
             return self.signals[STATES]
-        values = {name: readings(part) for name, part in self.parts.items()}
-        groups = {name: (own, self.operating(own)) for name, own in values.items()}
+        groups = {
+            name: (readings(part), self.operating(readings(part)))
+            for name, part in self.parts.items()
+        }
         return Signals.in_sequence(groups, self.sensor_order)
 
     @cached_property
@@ -138,9 +152,9 @@ class Network:
 
     @cached_property
     def read_directly(self) -> set[str]:
-        """The signals in mixed and shared limits, and those that others' outputs read."""
-        own = {label for part in self.parts.values() for label in reads(part)}
-        return own | self.shared_labels
+        """The labels in mixed and shared limits, and those that outputs read beyond ``C, D``."""
+        read = {label for part in self.parts.values() for label in reads(part)}
+        return read | self.shared_labels
 
     @cached_property
     def shared_labels(self) -> set[str]:
@@ -160,12 +174,14 @@ class Network:
         return list(dict.fromkeys(map(self.owner, limit.labels)))
 
     def answers_for(self, name: str) -> list[SharedLimit]:
-        """The shared limits that a subsystem is the first of."""
-        return [own for own in self.shared_by.get(name, ()) if self.owner(own.labels[0]) == name]
+        """The shared limits that a subsystem answers for: those that start with its signal."""
+        return [
+            limit for limit in self.shared_by.get(name, ()) if self.owner(limit.labels[0]) == name
+        ]
 
     @cached_property
     def _readers(self) -> dict[str, list[str]]:
-        """Who is tied to whom, either way, by an output or a mixed limit that reads the other."""
+        """For each subsystem, those that its outputs or mixed limits read, or that read it."""
         found: dict[str, list[str]] = {}
         for name, part in self.parts.items():
             for other in (self.owners[label] for label in reads(part) if label in self.owners):
@@ -174,7 +190,7 @@ class Network:
         return found
 
     def neighbours(self, name: str) -> list[str]:
-        """Those that a subsystem acts on, feels, or shares a limit with."""
+        """Its predecessors and successors, and those tied to it by an output or a limit."""
         tied = [
             *predecessors(self.parts[name]),
             *self.successors.get(name, ()),
@@ -187,23 +203,22 @@ class Network:
         """The subsystem of a signal of any kind."""
         return self.owners.get(label) or self.outputs.owners[label]
 
-    def locate(self, label: str) -> tuple[Subsystem, int, int]:
-        """A signal's subsystem, its kind, and its place there."""
+    def locate(self, label: str) -> Location:
         part = self.parts[self.owner(label)]
-        kind = next(kind for kind in range(len(LABELS)) if label in labels(part, kind))
-        return part, kind, labels(part, kind).index(label)
+        kind = next(kind for kind in (*DRIVING, OUTPUTS) if label in labels(part, kind))
+        return Location(part, kind, labels(part, kind).index(label))
 
     def operating(self, some: Iterable[str]) -> Array:
         """The operating values of signals of any kind."""
         return np.array([operating(part, kind)[i] for part, kind, i in map(self.locate, some)])
 
     def centre(self, some: Sequence[str]) -> Array:
-        """Their values in the steady state that controllers are designed around."""
+        """The values of signals in the steady state that controllers are designed around."""
         return np.array(list(map(self.held.get, some, self.operating(some))), float)
 
     @cached_property
     def measured(self) -> Signals:
-        """The disturbances that controllers are told."""
+        """The measured disturbances, which are those without limits."""
         groups = {}
         for name, part in self.parts.items():
             chosen = np.flatnonzero(is_measured(part))
@@ -223,10 +238,12 @@ class Network:
         place = {label: i for i, label in enumerate(driving)}
         return [place[label] for label in self.plant_inputs]
 
-    def select(self, groups: Mapping[str, Any]) -> Signals:
+    def select(self, groups: Mapping[str, Group]) -> Signals:
+        """The signals in `groups`, of any kind, in the network's order."""
         return Signals([*self.owners, *self.outputs.labels], groups)
 
     def sampled(self, dt: float) -> Network:
+        """Each subsystem sampled on its own. One in discrete time must have this `dt` already."""
         if self.given_dt == 0:
             parts = {name: sampled(part, dt) for name, part in self.linked.items()}
             return replace(self, dt=dt, parts=parts)
@@ -237,11 +254,11 @@ class Network:
             )
         return self
 
-    def with_attributes(self, changes: Mapping[str, Mapping[str, Any]]) -> Network:
+    def with_attributes(self, changes: Mapping[str, Mapping[str, object]]) -> Network:
         """The network with other limits or sensors, which no matrix depends on."""
         given, linked, parts = (
-            {name: replaced(part, **changes.get(name, {})) for name, part in table.items()}
-            for table in (self.given, self.linked, self.parts)
+            {name: replaced(part, **changes.get(name, {})) for name, part in form.items()}
+            for form in (self.given, self.linked, self.parts)
         )
         return replace(self, given=given, linked=linked, parts=parts, held={})
 
@@ -250,8 +267,8 @@ class Network:
         if not names:
             return self
         given, linked, parts = (
-            {name: renamed(part, names) for name, part in table.items()}
-            for table in (self.given, self.linked, self.parts)
+            {name: renamed(part, names) for name, part in form.items()}
+            for form in (self.given, self.linked, self.parts)
         )
         return replace(
             self,
@@ -272,66 +289,54 @@ class Network:
 
         `onto` replaces subsystems of `given` by ones with couplings from the newcomers.
         """
-        given, owners, ends = dict(self.given), dict(self.owners), dict(self.links)
+        given, owners, links_by_end = dict(self.given), dict(self.owners), dict(self.links)
         for part in new:
-            _admit(part, given, owners)
+            admit(part, given, owners)
         given.update({part.name: part for part in onto})
-        if new:
-            onto = [*onto, *_with_distinct_outputs(given, owners)]
+        relabelled = make_outputs_distinct(given, owners) if new else []
         for link in links:
-            if not isinstance(link, Link):
-                raise ModelError(f"links must be a list of pnp.Link, not of {link!r:.60}.")
-            for end in link.ends:
-                if end not in given:
-                    raise ModelError(f"{link!r}: {end!r} is no subsystem. Use {listed(given)}.")
-                if link in ends.get(end, ()):
-                    raise ModelError(f"{link!r} is in the network already. Give it once.")
-                ends[end] = (*ends.get(end, ()), link)
-        touched = [part.name for part in (*new, *onto)] + [e for link in links for e in link.ends]
-        return self._edited(given, ends, owners, touched)
+            admit_link(link, given, links_by_end)
+        touched = [part.name for part in (*new, *onto, *relabelled)]
+        touched += [end for link in links for end in link.ends]
+        return self._edited(given, links_by_end, owners, touched)
 
     def unplugged(self, name: str) -> tuple[Network, list[str]]:
         """The network without a subsystem, its links and the couplings from it.
 
-        A disturbance of its own that also acts on others passes to the first of them.
+        A disturbance of its own that also acts on others passes to the first of them. The names
+        whose models changed come with it.
         """
         if len(self.parts) == 1:
             raise ModelError(f"{name!r} is the only subsystem, so it cannot be unplugged.")
-        given, owners, ends = dict(self.given), dict(self.owners), dict(self.links)
+        given, owners, links = dict(self.given), dict(self.owners), dict(self.links)
         gone = given.pop(name)
         successors = self.successors.get(name, ())
         disturbances = listed_by(gone, [given[other] for other in successors])
         for label in (*gone.state_labels, *gone.input_labels):
             del owners[label]
-        others = [end for link in ends.pop(name, ()) for end in link.ends if end != name]
-        for other in others:
-            ends[other] = tuple(link for link in ends[other] if name not in link.ends)
-        for other in (*successors, *others):
-            kept = {
-                kind: {j: M for j, M in getattr(given[other], kind).items() if j != name}
-                for kind in COUPLINGS
-            }
-            given[other] = replaced(given[other], **kept)
-        touched = [name, *successors, *others]
+
+        far_ends = [end for link in links.pop(name, ()) for end in link.ends if end != name]
+        for other in far_ends:
+            links[other] = tuple(link for link in links[other] if name not in link.ends)
+        for other in (*successors, *far_ends):
+            given[other] = with_predecessors(given[other], given)
+        touched = [name, *successors, *far_ends]
+
         for disturbance in disturbances:
-            readers = (
-                n for n, p in given.items() if p._wiring.reads.keys() & {*disturbance.labels}
-            )
-            heir = next(
-                chain((other for other in disturbance.effects if other != name), readers), None
-            )
+            heir = _heir(disturbance, given)
             if heir is None:
                 for label in disturbance.labels:
                     del owners[label]
-            else:
-                feeling = [j for j in self.successors.get(heir, ()) if j != name]
-                touched += [heir, *(j for j in feeling if heir in given[j].disturbance_couplings)]
-                hand_over(given, disturbance, heir, dict.fromkeys([*feeling, *successors]))
-                owners |= dict.fromkeys(disturbance.labels, heir)
+                continue
+            after_heir = [j for j in self.successors.get(heir, ()) if j != name]
+            touched += [heir, *(j for j in after_heir if heir in given[j].disturbance_couplings)]
+            hand_over(given, disturbance, heir, dict.fromkeys([*after_heir, *successors]))
+            owners |= dict.fromkeys(disturbance.labels, heir)
+
         touched += [j for limit in self.shared_by.get(name, ()) for j in self.sharing(limit)]
         left = self.shared_labels - {*gone.state_labels, *gone.input_labels, *gone.output_labels}
         shared = (restricted(limit, left, self.owner) for limit in self.shared)
-        network, changed = self._edited(given, ends, owners, touched)
+        network, changed = self._edited(given, links, owners, touched)
         return replace(network, shared=tuple(limit for limit in shared if limit)), changed
 
     def unlinked(self, first: str, second: str) -> tuple[Network, list[str]]:
@@ -342,10 +347,10 @@ class Network:
                 f"No pnp.Link joins {first!r} and {second!r}. To remove a plain coupling, build "
                 "the plant without it and call reconfigure."
             )
-        ends = dict(self.links)
+        links = dict(self.links)
         for end in (first, second):
-            ends[end] = tuple(link for link in ends[end] if link not in cut)
-        return self._edited(self.given, ends, self.owners, [first, second])
+            links[end] = tuple(link for link in links[end] if link not in cut)
+        return self._edited(self.given, links, self.owners, [first, second])
 
     def _edited(
         self,
@@ -354,13 +359,17 @@ class Network:
         owners: dict[str, str],
         touched: Sequence[str],
     ) -> tuple[Network, list[str]]:
+        """The network of these subsystems and links, and the names whose models changed.
+
+        Only those that are `touched` are linked and sampled again.
+        """
         linked, parts, successors = dict(self.linked), dict(self.parts), dict(self.successors)
         names = list(dict.fromkeys(touched))
         for name in names:
             before = predecessors(linked[name]) if name in linked else []
             after = []
             if name in given:
-                _check_couplings(given[name], given)
+                check_couplings(given[name], given)
                 part = linked[name] = with_links(given[name], links.get(name, ()), given)
                 parts[name] = sampled(part, self.dt) if self.dt and not part.dt else part
                 after = predecessors(part)
@@ -383,12 +392,12 @@ class Network:
             held={label: value for label, value in self.held.items() if label in owners},
         )
         # An output or a limit may read a signal that came or went, and be the only thing that does.
-        changed = {name for name in names if (name in given) != (name in self.given)}
+        came_or_went = {name for name in names if (name in given) != (name in self.given)}
         names += [
             name
             for name, part in given.items()
-            if (part._wiring.reads or part._mixed.labels)
-            and any(owners.get(s, self.owners.get(s)) in changed for s in reads(part))
+            if (read := reads(part))
+            and any(owners.get(label, self.owners.get(label)) in came_or_went for label in read)
         ]
         return network, [name for name in dict.fromkeys(names) if name in given]
 
@@ -412,94 +421,15 @@ def reads(part: Subsystem) -> tuple[str, ...]:
     return (*part._wiring.reads, *part._mixed.labels)
 
 
-def _admit(part: Subsystem, given: dict[str, Subsystem], owners: dict[str, str]) -> None:
-    if not isinstance(part, Subsystem):
-        raise ModelError(f"Expected a pnp.Subsystem, not {part!r:.60}.")
-    if part.name in given:
-        raise ModelError(f"There is a subsystem {part.name!r} already. Choose another name.")
-    dt = next(iter(given.values()), part).dt
-    if abs(part.dt - dt) > tol.TIME * dt:
-        raise ModelError(
-            f"Subsystem {part.name!r} has dt = {part.dt:g}, but the others were given with "
-            f"dt = {dt:g}. Give it in that time base; a sampled plant samples it by itself."
-        )
-    given[part.name] = part
-    for label in (*part.state_labels, *part.input_labels, *part.disturbance_labels):
-        if label in owners:
-            raise ModelError(
-                f"Subsystem {part.name!r}: the label {label!r} is taken by {owners[label]!r}. "
-                "Give every state, input and disturbance its own label."
-            )
-        owners[label] = part.name
-
-
-def _with_distinct_outputs(
-    given: dict[str, Subsystem], owners: Mapping[str, str]
-) -> list[Subsystem]:
-    """Those in `given` that had to change: an output whose label is taken gets a name in front."""
-    taken: set[str] = set()
-    changed = []
-    for name, part in given.items():
-        names = {}
-        for label in part.output_labels:
-            shown = label
-            while shown in taken or shown in owners:
-                shown = names[label] = f"{name}_{shown}"
-            taken.add(shown)
-        if names:
-            sensors = part.sensor_labels and tuple(names.get(s, s) for s in part.sensor_labels)
-            outputs = tuple(names.get(label, label) for label in part.output_labels)
-            given[name] = replaced(part, output_labels=outputs, sensor_labels=sensors)
-            changed.append(given[name])
-    return changed
-
-
-def _check_couplings(part: Subsystem, given: Mapping[str, Subsystem]) -> None:
-    for kind, attribute in enumerate(COUPLINGS):
-        for other, matrix in getattr(part, attribute).items():
-            what = f"Subsystem {part.name!r}: {attribute}[{other!r}]"
-            if other not in given:
-                raise ModelError(f"{what} names no subsystem. Choose from {listed(given)}.")
-            theirs = labels(given[other], kind)
-            if matrix.shape[1] != len(theirs):
-                raise ModelError(
-                    f"{what} has {matrix.shape[1]} columns. Give {len(theirs)}, for "
-                    f"{listed(theirs)}."
-                )
+def _heir(disturbance: Disturbance, given: Mapping[str, Subsystem]) -> str | None:
+    """The first of `given` that a disturbance drives, or else the first whose outputs read it."""
+    driven = (name for name in disturbance.effects if name in given)
+    readers = (
+        name for name, part in given.items() if part._wiring.reads.keys() & {*disturbance.labels}
+    )
+    return next(chain(driven, readers), None)
 
 
 def is_faithful(network: Network, name: str) -> bool:
     """Whether the subsystem designed for is the sampled form of the one that is simulated."""
-    part, linked = network.parts[name], network.linked[name]
-    try:
-        fresh = linked if linked.dt else sampled(linked, network.dt)
-    except ModelError:
-        return False
-    pairs = [(getattr(part, key), getattr(fresh, key)) for key in MATRICES]
-    for key in COUPLINGS:
-        ours, theirs = getattr(part, key), getattr(fresh, key)
-        if ours.keys() != theirs.keys():
-            return False
-        pairs += [(ours[other], theirs[other]) for other in ours]
-    return (
-        part.dt == fresh.dt == network.dt
-        and all(getattr(part, key) == getattr(fresh, key) for key in (*LABELS, *LIMITS, *_SETTINGS))
-        and all(map(np.array_equal, _output_numbers(part), _output_numbers(fresh)))
-        and all(map(np.array_equal, part.operating_point, fresh.operating_point))
-        and all(map(_is_rounded, *zip(*pairs, strict=True)))
-    )
-
-
-def _output_numbers(part: Subsystem) -> list[Array]:
-    wiring = part._wiring
-    late = [np.hstack([path.delay, path.on_states, path.on_outputs]) for path in wiring.late]
-    return [part.C, part.D, np.array(list(wiring.reads.values())), np.array(late)]
-
-
-def _is_rounded(stored: Array, fresh: Array) -> bool:
-    """Equal but for the round-off of another machine's matrix exponential."""
-    if stored.shape != fresh.shape:
-        return False
-    sizes = np.abs(fresh)
-    nearby = np.minimum(*(sizes.max(axis=axis, keepdims=True, initial=0.0) for axis in (0, 1)))
-    return bool((np.abs(stored - fresh) <= tol.RESIDUAL * sizes + tol.ROUND_OFF * nearby).all())
+    return is_sampled_form(network.parts[name], network.linked[name], network.dt)

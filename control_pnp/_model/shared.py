@@ -41,7 +41,7 @@ def shared_limits(labels: Sequence[str], limits: Polytope) -> list[SharedLimit]:
 
 
 def direction(limit: SharedLimit) -> frozenset[tuple[str, float]]:
-    """What two limits have in common if they differ in their bound alone."""
+    """A key that two limits share if they differ only in their bound or a positive factor."""
     unit = limit.coefficients / np.abs(limit.coefficients).max()
     return frozenset(zip(limit.labels, np.round(unit / tol.RANK).tolist(), strict=True))
 
@@ -49,7 +49,7 @@ def direction(limit: SharedLimit) -> frozenset[tuple[str, float]]:
 def with_limits(old: Iterable[SharedLimit], new: Iterable[SharedLimit]) -> tuple[SharedLimit, ...]:
     """`old` and `new` together. A new limit replaces an old one on the same sum of signals."""
     tightest: dict[frozenset[tuple[str, float]], SharedLimit] = {}
-    for limit in sorted(new, key=lambda own: own.bound / np.abs(own.coefficients).max()):
+    for limit in sorted(new, key=lambda limit: limit.bound / np.abs(limit.coefficients).max()):
         tightest.setdefault(direction(limit), limit)
     return tuple(({direction(limit): limit for limit in old} | tightest).values())
 
@@ -67,6 +67,7 @@ def restricted(
         return limit
     labels = tuple(limit.labels[i] for i in kept)
     is_difference = limit.coefficients.min() < 0 < limit.coefficients.max()
-    if len(set(map(owner, labels))) < 1 + is_difference:
+    fewest_subsystems = 2 if is_difference else 1
+    if len(set(map(owner, labels))) < fewest_subsystems:
         return None
     return SharedLimit(labels, frozen(limit.coefficients[kept]), limit.bound)

@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -12,14 +11,18 @@ from .._base.errors import ModelError
 from .._base.labelled import by_label
 from .._base.names import matching
 
+Group = tuple[Sequence[str], Array]  # one subsystem's labels, and their operating values
+
 
 class Signals:
-    """Labelled signals in the network's order, and where each subsystem's sit among them."""
+    """Labelled signals in the network's order, and where each subsystem's sit among them.
 
-    def __init__(
-        self, order: Sequence[str], groups: Mapping[str, tuple[Sequence[str], Array]]
-    ) -> None:
-        """`groups` holds each subsystem's labels and their operating values."""
+    For a network `vector`, ``vector[position[label]]`` is one signal, and ``vector[of[name]]`` is a
+    subsystem's local vector. `operating` is the network vector at the operating point.
+    """
+
+    def __init__(self, order: Sequence[str], groups: Mapping[str, Group]) -> None:
+        """`order` may have more labels than the `groups`, which are by subsystem name."""
         wanted = {label for labels, _ in groups.values() for label in labels}
         self.labels = [label for label in order if label in wanted]
         self.position = {label: i for i, label in enumerate(self.labels)}
@@ -29,9 +32,7 @@ class Signals:
             self.operating[self.of[name]] = values
 
     @classmethod
-    def in_sequence(
-        cls, groups: Mapping[str, tuple[Sequence[str], Array]], first: Sequence[str] = ()
-    ) -> "Signals":
+    def in_sequence(cls, groups: Mapping[str, Group], first: Sequence[str] = ()) -> "Signals":
         """The groups one after another, but with the labels in `first` ahead, in that order."""
         every = (label for labels, _ in groups.values() for label in labels)
         return cls(list(dict.fromkeys([*first, *every])), groups)
@@ -40,10 +41,12 @@ class Signals:
         return len(self.labels)
 
     def find(self, labels: Sequence[str]) -> Indices:
+        """The positions of these labels."""
         return np.array([self.position[label] for label in labels], dtype=np.intp)
 
     @cached_property
     def owners(self) -> dict[str, str]:
+        """The subsystem's name for each label."""
         return {self.labels[i]: name for name, places in self.of.items() for i in places}
 
     def __contains__(self, key: object) -> bool:
@@ -53,15 +56,11 @@ class Signals:
     def chosen(self, labels: Sequence[str]) -> "Signals":
         """Some of the signals, in the order of `labels`."""
         wanted = set(labels)
-        kept = {
-            name: [i for i in at if self.labels[i] in wanted]
-            for name, at in self.of.items()
-            if wanted
-        }
-        return Signals(
-            labels,
-            {n: ([self.labels[i] for i in at], self.operating[at]) for n, at in kept.items()},
-        )
+        groups = {}
+        for name, places in self.of.items() if wanted else ():
+            kept = [i for i in places if self.labels[i] in wanted]
+            groups[name] = [self.labels[i] for i in kept], self.operating[kept]
+        return Signals(labels, groups)
 
     def moved(self, values: Mapping[str, float]) -> "Signals":
         """The same signals, with these in place of their operating values."""
@@ -76,10 +75,13 @@ class Signals:
         if not names:
             return self
         labels = [names.get(label, label) for label in self.labels]
-        groups = {n: ([labels[i] for i in at], self.operating[at]) for n, at in self.of.items()}
+        groups = {
+            name: ([labels[i] for i in places], self.operating[places])
+            for name, places in self.of.items()
+        }
         return Signals(labels, groups)
 
-    def places(self, key: Any, what: str) -> Indices:
+    def places(self, key: object, what: str) -> Indices:
         """Where a subsystem's signals, or one labelled signal, sit."""
         if len(self.of.get(str(key), ())):
             return self.of[str(key)]
@@ -90,7 +92,7 @@ class Signals:
             "the subsystems that own them."
         )
 
-    def read(self, value: Any, what: str, *, whole: bool = False) -> Array:
+    def read(self, value: object, what: str, *, whole: bool = False) -> Array:
         """A vector from an array, a scalar, or a dict by subsystem or label.
 
         What is not given is at its operating value, or is an error if the `whole` is needed.
@@ -101,10 +103,10 @@ class Signals:
             value = by_label(value, self)
         if isinstance(value, Mapping):
             vector = np.full(len(self), np.nan) if whole else self.operating.copy()
-            for key, part in value.items():
+            for key, entry in value.items():
                 places = self.places(key, what)
                 names = [self.labels[i] for i in places]
-                vector[places] = as_vector(part, f"{what} of {self.owners[names[0]]!r}", names)
+                vector[places] = as_vector(entry, f"{what} of {self.owners[names[0]]!r}", names)
         else:
             vector = as_array(value, what, finite=False)
             if vector.shape != self.operating.shape:
@@ -120,22 +122,23 @@ class Signals:
 
 
 def union(every: Sequence[Signals]) -> Signals:
-    """All signals, in the order of their first appearance."""
+    """All signals, in the order and with the operating values of their first appearance."""
     if len(every) == 1:
         return every[0]
-    groups: dict[str, dict[str, float]] = {}
+    operating: dict[str, dict[str, float]] = {}  # by subsystem and label
     for signals in every:
         for name, places in signals.of.items():
-            own = {signals.labels[i]: signals.operating[i] for i in places}
-            groups[name] = own | groups.get(name, {})
+            values = {signals.labels[i]: signals.operating[i] for i in places}
+            operating[name] = values | operating.get(name, {})
     order = dict.fromkeys(label for signals in every for label in signals.labels)
-    return Signals(
-        list(order), {n: (list(own), np.array([*own.values()])) for n, own in groups.items()}
-    )
+    groups = {
+        name: (list(values), np.array([*values.values()])) for name, values in operating.items()
+    }
+    return Signals(list(order), groups)
 
 
 def carried(old: Signals, values: Array, new: Signals, default: Array) -> Array:
-    """`default`, with the values of the signals that `old` and `new` have in common."""
+    """A vector over `new`: `values`, which is over `old`, where it has them, else `default`."""
     common = [label for label in new.labels if label in old.position]
     result = default.copy()
     result[new.find(common)] = values[old.find(common)]

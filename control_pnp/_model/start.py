@@ -1,23 +1,23 @@
-"""Where a plant starts."""
+"""The states and the past inputs from which a plant starts."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from .._base import tolerances as tol
-from .._base.arrays import Array
+from .._base.arrays import Array, Indices
 from .._base.errors import ModelError
 from .._base.labelled import by_label
 from .._base.names import matching
 from .assembly import assemble, matrices
+from .kinds import INPUTS, OUTPUTS, STATES
 from .network import Network
 from .paths import output_columns
 from .signals import Signals
 from .steady import pinned_inputs
-from .subsystem import INPUTS, OUTPUTS, STATES, Subsystem, operating
+from .subsystem import Subsystem, limits_of, operating
 
 
 def start_value(network: Network, label: str) -> float:
@@ -35,55 +35,67 @@ def starting(network: Network, kind: int) -> Signals:
 
 
 def read_start(
-    network: Network, state: Any, inputs: Any, what: tuple[str, str]
+    network: Network, state: object, inputs: object, what: tuple[str, str]
 ) -> tuple[Array, Array]:
-    """The first state and the inputs before it.
+    """The first state and the inputs before it. `what` names the two arguments for messages.
 
     A subsystem that starts from the held point by default has rested there. If `state` gives
     outputs, the plant has rested at a steady state with those.
     """
-    states, past = starting(network, STATES), starting(network, INPUTS)
-    state, outputs = by_label(state, {*states.position, *network.outputs.position}), network.outputs
-    keys = [key for key in state if key not in states] if isinstance(state, Mapping) else []
-    if keys := [key for key in keys if matching(key, outputs.position)]:
-        values = outputs.read({key: state[key] for key in keys}, what[0])
-        given = np.concatenate([outputs.places(key, what[0]) for key in keys])
-        rest = _at_rest(network, given, values[given], what[0])
-        states, past = states.moved(rest), past.moved(rest)
-        state = {key: value for key, value in state.items() if key not in keys}
-    elif state is None and network.held:
+    state_what, inputs_what = what
+    states, past, outputs = starting(network, STATES), starting(network, INPUTS), network.outputs
+    given = by_label(state, {*states.position, *outputs.position})
+    output_keys = []
+    if isinstance(given, Mapping):
+        output_keys = [k for k in given if k not in states and matching(k, outputs.position)]
+    if output_keys:
+        values = outputs.read({key: given[key] for key in output_keys}, state_what)
+        places = np.concatenate([outputs.places(key, state_what) for key in output_keys])
+        steady = _at_rest(network, places, values[places], state_what)
+        states, past = states.moved(steady), past.moved(steady)
+        given = {key: value for key, value in given.items() if key not in output_keys}
+    elif given is None and network.held:
         ruled_out = (part for part in network.parts.values() if not _allows(part, STATES))
+        resting = (label for part in ruled_out for label in part.input_labels)
         past = past.moved(
-            {s: network.held[s] for p in ruled_out for s in p.input_labels if s in network.held}
+            {label: network.held[label] for label in resting if label in network.held}
         )
-    return states.read(state, what[0]), past.read(inputs, what[1])
+    return states.read(given, state_what), past.read(inputs, inputs_what)
 
 
 def _allows(part: Subsystem, kind: int) -> bool:
-    checks = {
-        STATES: [(part.state_limits, STATES), (part.output_limits, OUTPUTS)],
-        INPUTS: [(part.input_limits, INPUTS)],
-    }
-    return all(limits.contains(operating(part, own)) for limits, own in checks.get(kind, ()))
+    """Whether the limits allow the operating point as a start for one kind of signal."""
+
+    def is_within(limited: int) -> bool:
+        return limits_of(part, limited).contains(operating(part, limited))
+
+    if kind == STATES:
+        return is_within(STATES) and is_within(OUTPUTS)
+    return is_within(INPUTS) if kind == INPUTS else True
 
 
-def _at_rest(network: Network, outputs: np.ndarray, values: Array, what: str) -> dict[str, float]:
-    """By label, the steady state nearest the held one in which these outputs have these values."""
+def _at_rest(network: Network, outputs: Indices, values: Array, what: str) -> dict[str, float]:
+    """By label, the steady state nearest the held one in which these outputs have these values.
+
+    It is the held one plus the `moves` of least norm, in all but pinned inputs, with::
+
+        [A - I, B] @ moves = 0,    [C, D][outputs] @ moves = values - their held values
+    """
     pinned = {label for part in network.parts.values() for label in pinned_inputs(part)}
     labels = network.signals[STATES].labels + network.signals[INPUTS].labels
-    place, every = {label: i for i, label in enumerate(labels)}, network.outputs
+    place, all_outputs = {label: i for i, label in enumerate(labels)}, network.outputs
     blocks = (
-        (every.of[name], np.array([place[label]]), column[:, None])
+        (all_outputs.of[name], np.array([place[label]]), column[:, None])
         for name, part in network.parts.items()
         for label, column in output_columns(network, part).items()
         if label in place
     )
     A, B, _ = matrices(network)
     balance = sparse.hstack([A - sparse.eye_array(A.shape[0]), B])
-    rows = sparse.vstack([balance, assemble(blocks, (len(every), len(labels)))[outputs]])
+    rows = sparse.vstack([balance, assemble(blocks, (len(all_outputs), len(labels)))[outputs]])
     rows = rows @ sparse.diags_array(1.0 * ~np.isin(labels, list(pinned)))
     wanted = np.append(
-        np.zeros(A.shape[0]), values - network.centre([every.labels[i] for i in outputs])
+        np.zeros(A.shape[0]), values - network.centre([all_outputs.labels[i] for i in outputs])
     )
     sizes = abs(rows).max(axis=1).toarray().ravel()
     sizes[sizes == 0] = 1.0

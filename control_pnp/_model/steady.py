@@ -21,19 +21,11 @@ from .._base.lp import LinearProgram
 from .._base.polytope import Polytope, axis_bounds, describe, generators, opposite
 from .._base.qp import QuadraticProgram
 from .assembly import assemble, matrices
+from .kinds import DISTURBANCES, INPUTS, OUTPUTS, STATES
 from .network import Network
 from .paths import columns, output_columns
-from .subsystem import (
-    DISTURBANCES,
-    INPUTS,
-    LIMITS,
-    OUTPUTS,
-    STATES,
-    Subsystem,
-    is_measured,
-    labels,
-    operating,
-)
+from .shared import SharedLimit
+from .subsystem import Subsystem, is_measured, labels, limits_of, operating
 from .unseen import Reduction, projection
 
 Seen = Callable[[str], Reduction]  # by subsystem, the part of its state that has to be steady
@@ -51,6 +43,15 @@ class _Rows(NamedTuple):
     written_over: tuple[str, ...]  # over these signals
 
 
+class _Problem(NamedTuple):
+    """``balance @ s = forcing`` is a steady state, and ``room - rows @ s`` are its margins."""
+
+    balance: sparse.sparray
+    forcing: Array
+    rows: sparse.sparray
+    room: Array
+
+
 def pinned_inputs(part: Subsystem) -> dict[str, float]:
     """The inputs whose limits leave them one value."""
     lower, upper = axis_bounds(part.input_limits.A, part.input_limits.b)
@@ -60,7 +61,11 @@ def pinned_inputs(part: Subsystem) -> dict[str, float]:
 def centred(
     network: Network, before: Mapping[str, float], suspects: Collection[str], seen: Seen
 ) -> Network:
-    """The network with its `held` point, moved as little as may be from the one `before`."""
+    """The network with its `held` point, moved as little as may be from the one `before`.
+
+    `suspects` are the subsystems that have changed since. While nothing is held, only they can be
+    outside their limits.
+    """
     held = {label: value for label, value in before.items() if label in network.owners}
     trial = replace(network, held=held) if held != network.held else network
     if held:
@@ -70,53 +75,61 @@ def centred(
     ]
     if not unsettled:
         return trial
-    return _with_outputs(
-        network,
-        _Search(trial, seen).solve(
-            unsettled, locally=len(suspects) < len(network.parts) or bool(held)
-        ),
-    )
+    locally = len(suspects) < len(network.parts) or bool(held)
+    return _with_outputs(network, _Search(trial, seen).solve(unsettled, locally=locally))
 
 
 def _with_outputs(network: Network, held: dict[str, float]) -> Network:
+    """The network held at these states, inputs and disturbances, and at their outputs."""
     moved = dict(zip(held, list(held.values()) - network.operating(held), strict=True))
     outputs: dict[str, float] = {}
     for part in network.parts.values():
-        shifts = [c * moved[s] for s, c in output_columns(network, part).items() if s in moved]
+        effects = output_columns(network, part)
+        shifts = [column * moved[label] for label, column in effects.items() if label in moved]
         if shifts:
-            outputs |= zip(
-                part.output_labels, (operating(part, OUTPUTS) + sum(shifts)).tolist(), strict=True
-            )
+            values = operating(part, OUTPUTS) + sum(shifts)
+            outputs |= zip(part.output_labels, values.tolist(), strict=True)
     return replace(network, held=held | outputs)
 
 
 def _limits(network: Network, part: Subsystem) -> Iterator[_Rows]:
-    """All of a subsystem's limits at rest, but for those that pin an input."""
+    """All of a subsystem's limits at rest, but for those that pin an input.
+
+    An output is replaced by the signals that it reads.
+    """
     for kind in (STATES, INPUTS, OUTPUTS):
-        limits, own = getattr(part, LIMITS[kind]), labels(part, kind)
+        limits, limited = limits_of(part, kind), labels(part, kind)
         if kind == INPUTS and (pinned := pinned_inputs(part)):
-            free = limits.A[:, ~np.isin(own, list(pinned))].any(axis=1)
+            free = limits.A[:, ~np.isin(limited, list(pinned))].any(axis=1)
             limits = Polytope(limits.A[free], limits.b[free])
-        if len(limits.b):
-            room, A, over = limits.b - limits.A @ operating(part, kind), limits.A, list(own)
-            if kind == OUTPUTS:
-                effects = output_columns(network, part)
-                over, A = list(effects), A @ np.reshape(list(effects.values()), (-1, len(own))).T
-            yield _Rows(over, A, room, limits, own)
-    own, limits = part._mixed
-    if own:
-        here = [label for label in own if label in network.owners]
-        A = limits.A[:, np.isin(own, here)]
-        yield _Rows(here, A, limits.b - A @ network.operating(here), limits, own)
+        if not len(limits.b):
+            continue
+        room = limits.b - limits.A @ operating(part, kind)
+        if kind == OUTPUTS:
+            effects = output_columns(network, part)
+            output_matrix = np.reshape(list(effects.values()), (-1, len(limited))).T
+            yield _Rows(list(effects), limits.A @ output_matrix, room, limits, limited)
+        else:
+            yield _Rows(list(limited), limits.A, room, limits, limited)
+    if (mixed := part._mixed).labels:
+        present = [label for label in mixed.labels if label in network.owners]
+        A = mixed.limits.A[:, np.isin(mixed.labels, present)]
+        room = mixed.limits.b - A @ network.operating(present)
+        yield _Rows(present, A, room, mixed.limits, mixed.labels)
     for limit in network.answers_for(part.name):
-        terms: dict[str, float] = defaultdict(float)
-        for label, factor in zip(limit.labels, limit.coefficients, strict=True):
-            owner, kind, place = network.locate(label)
-            read = output_columns(network, owner) if kind == OUTPUTS else {}
-            for signal, gain in [(s, c[place]) for s, c in read.items()] or [(label, 1.0)]:
-                terms[signal] += factor * gain
-        room = np.array([limit.bound - limit.coefficients @ network.operating(limit.labels)])
-        yield _Rows(list(terms), np.array([[*terms.values()]]), room, limit.polytope, limit.labels)
+        yield _shared_rows(network, limit)
+
+
+def _shared_rows(network: Network, limit: SharedLimit) -> _Rows:
+    terms: dict[str, float] = defaultdict(float)
+    for label, factor in zip(limit.labels, limit.coefficients, strict=True):
+        owner, kind, place = network.locate(label)
+        effects = output_columns(network, owner) if kind == OUTPUTS else {}
+        gains = {signal: column[place] for signal, column in effects.items()} or {label: 1.0}
+        for signal, gain in gains.items():
+            terms[signal] += factor * gain
+    room = np.array([limit.bound - limit.coefficients @ network.operating(limit.labels)])
+    return _Rows(list(terms), np.array([[*terms.values()]]), room, limit.polytope, limit.labels)
 
 
 def _fixed_values(part: Subsystem) -> dict[str, float]:
@@ -124,11 +137,11 @@ def _fixed_values(part: Subsystem) -> dict[str, float]:
     values, limits = pinned_inputs(part), part.disturbance_limits
     if len(limits.b) and not limits.contains(operating(part, DISTURBANCES)):
         bounded = ~is_measured(part)
-        corners = generators(Polytope(limits.A[:, bounded], limits.b))[0]
+        corners, _ = generators(Polytope(limits.A[:, bounded], limits.b))
         if not len(corners):
             raise DesignError({part.name: "the limits of its disturbances contradict each other."})
-        own = np.array(part.disturbance_labels)[bounded].tolist()
-        values |= zip(own, corners.mean(axis=0).tolist(), strict=True)
+        bounded_labels = np.array(part.disturbance_labels)[bounded].tolist()
+        values |= zip(bounded_labels, corners.mean(axis=0).tolist(), strict=True)
     return values
 
 
@@ -137,9 +150,9 @@ def is_settled(network: Network, name: str, seen: Seen) -> bool:
     part = network[name]
 
     def moved(some: list[str]) -> Array:
-        return (
-            network.centre(some) - network.operating(some) if network.held else np.zeros(len(some))
-        )
+        if not network.held:
+            return np.zeros(len(some))
+        return network.centre(some) - network.operating(some)
 
     fixed = _fixed_values(part)
     if fixed and (network.centre(list(fixed)) != list(fixed.values())).any():
@@ -160,15 +173,22 @@ def drift(network: Network, name: str) -> Array:
 
 
 def _change(network: Network, part: Subsystem) -> tuple[Array, Array]:
-    """The change of the state over a sample at the held point, and the size of its terms."""
+    """The change of the state over a sample at the held point, and the size of its terms.
+
+    That is ``A x + B u + E d + couplings - x``, in deviations from the operating point.
+    """
     _, signals, effects = zip(*columns(network, part), strict=True)
     terms = np.array(effects).T * (network.centre(signals) - network.operating(signals))
-    own = network.centre(part.state_labels) - part.operating_point[STATES]
-    return terms.sum(axis=1) - own, np.abs(terms).sum(axis=1) + np.abs(own)
+    x = network.centre(part.state_labels) - part.operating_point[STATES]
+    return terms.sum(axis=1) - x, np.abs(terms).sum(axis=1) + np.abs(x)
 
 
 class _Search:
-    """Over the deviations of all states, inputs and disturbances from their operating values."""
+    """The search for the held point, over the deviations `s` of all signals in the dynamics.
+
+    A steady state has ``T [A - I, B, E] s = 0``, where `T` leaves out the modes that nothing sees.
+    The margin of a limit is the room that `s` leaves to it, divided by its aim from `_aims`.
+    """
 
     def __init__(self, network: Network, seen: Seen) -> None:
         self._network = network
@@ -178,17 +198,17 @@ class _Search:
         fixed = {k: v for part in network.parts.values() for k, v in _fixed_values(part).items()}
         values = map(fixed.get, self._labels, network.centre(self._labels))
         self._start = np.array(list(values)) - self._operating
-        self._values = fixed
-        self._fixed = np.isin(self._labels, list(fixed))
-        self._loads = np.isin(self._labels, network.measured.labels)
-        self._disturbances = np.isin(self._labels, network.signals[DISTURBANCES].labels)
+        self._fixed_values = fixed
+        self._is_fixed = np.isin(self._labels, list(fixed))
+        self._is_measured = np.isin(self._labels, network.measured.labels)
+        self._is_disturbance = np.isin(self._labels, network.signals[DISTURBANCES].labels)
         self._owners = np.array([network.owners[label] for label in self._labels])
         A, B, E = matrices(network)
         T, kept = projection(network.signals[STATES], {name: seen(name) for name in network.parts})
         self._balance = T @ sparse.hstack([A - sparse.eye_array(A.shape[0]), B, E], format="csr")
-        self._fixed[np.setdiff1d(np.arange(A.shape[0]), kept)] = True
+        self._is_fixed[np.setdiff1d(np.arange(A.shape[0]), kept)] = True
         blocks, rooms, aims = [], [np.zeros(0)], [np.zeros(0)]
-        self._texts: list[tuple[str, str]] = []
+        self._texts: list[tuple[str, str]] = []  # each row's subsystem, and the row in words
         for name, part in network.parts.items():
             for rows in _limits(network, part):
                 at = len(self._texts) + np.arange(len(rows.room))
@@ -206,59 +226,84 @@ class _Search:
         self._scale = _sizes(self._rows, self._balance)
 
     def solve(self, unsettled: list[str], *, locally: bool) -> dict[str, float]:
+        """The held values by label.
+
+        If `locally`, only the `unsettled` subsystems move at first. Their neighbours join in, ring
+        by ring, until the least margin is enough.
+        """
         network = self._network
         everyone = set(network.parts)
         moving = set(unsettled) if locally else everyone
         while True:
-            free = np.isin(self._owners, list(moving)) & ~self._fixed & ~self._disturbances
+            free = np.isin(self._owners, list(moving)) & ~self._is_fixed & ~self._is_disturbance
             margin, prices = self._least_margin(free)
             wider = moving | _neighbours(network, moving)
             if margin >= _ENOUGH or wider == moving:
                 break
             moving = wider
-        if margin <= tol.OPTIMALITY and self._loads.any():  # the target follows those anyway
-            free = free | self._loads
+        if margin <= tol.OPTIMALITY and self._is_measured.any():  # the target follows those anyway
+            free = free | self._is_measured
             margin, prices = self._least_margin(free)
         if margin <= tol.OPTIMALITY:
             raise DesignError(self._reasons(margin, prices, unsettled))
         moves = self._most_room(free, min(margin, 1.0) / 2)
         values = moves + self._operating
-        return {self._labels[i]: float(values[i]) for i in np.flatnonzero(moves)} | self._values
+        return {
+            self._labels[i]: float(values[i]) for i in np.flatnonzero(moves)
+        } | self._fixed_values
 
-    def _over(self, free: np.ndarray) -> tuple[sparse.sparray, Array, sparse.sparray, Array]:
-        """The balance, its right side, the limits and their room, over scaled `free` signals."""
-        into, rest = sparse.diags_array(self._scale).tocsc()[:, free], self._start * ~free
+    def _over(self, free: np.ndarray) -> _Problem:
+        """The problem over the scaled `free` signals, with the others at their start."""
+        from_free, rest = sparse.diags_array(self._scale).tocsc()[:, free], self._start * ~free
         sizes = abs(self._balance) @ self._scale
         balance = sparse.diags_array(1 / np.where(sizes > 0, sizes, 1.0)) @ self._balance
-        return balance @ into, -balance @ rest, self._rows @ into, self._room - self._rows @ rest
+        return _Problem(
+            balance=balance @ from_free,
+            forcing=-balance @ rest,
+            rows=self._rows @ from_free,
+            room=self._room - self._rows @ rest,
+        )
 
     def _least_margin(self, free: np.ndarray) -> tuple[float, Array]:
-        balance, push, rows, room = self._over(free)
+        """The greatest ``t <= 1`` with ``rows @ s + t <= room`` at some steady state `s`.
+
+        It is -inf if there is no steady state. The limits' multipliers come with it.
+        """
+        balance, forcing, rows, room = self._over(free)
         A = sparse.block_array([[rows, np.ones((len(room), 1))], [balance, None]], format="csr")
         high = np.append(np.full(A.shape[1] - 1, np.inf), 1.0)
-        program = LinearProgram(A, np.append(room - np.inf, push), np.append(room, push), high=high)
-        return program.support(np.isfinite(high) * 1.0), program.prices()[: len(room)]
+        program = LinearProgram(
+            A, np.append(room - np.inf, forcing), np.append(room, forcing), high=high
+        )
+        pick_t = np.append(np.zeros(A.shape[1] - 1), 1.0)
+        return program.support(pick_t), program.prices()[: len(room)]
 
     def _most_room(self, free: np.ndarray, least: float) -> Array:
-        """Minimizes the sum of the squares of what the margins lack of one."""
-        balance, push, rows, room = self._over(free)
-        count, lacks = rows.shape[1], sparse.eye_array(len(room))
-        A = sparse.block_array([[rows, -lacks], [balance, None]], format="csr")
+        """The deviations of all signals at the steady state whose margins are nearest to one::
+
+        minimize    |shortfall|^2 + OMEGA |s|^2
+        subject to  balance @ s = forcing,    rows @ s - shortfall <= room - 1,
+                    0 <= shortfall <= 1 - least
+        """
+        balance, forcing, rows, room = self._over(free)
+        count, on_shortfall = rows.shape[1], sparse.eye_array(len(room))
+        A = sparse.block_array([[rows, -on_shortfall], [balance, None]], format="csr")
         H = sparse.diags_array(np.repeat([tol.OMEGA, 1.0], [count, len(room)]))
-        lower = [np.full(count, -np.inf), 0 * room, room - np.inf, push]
-        upper = [np.full(count, np.inf), 0 * room + 1 - least, room - 1, push]
+        lower = [np.full(count, -np.inf), 0 * room, room - np.inf, forcing]
+        upper = [np.full(count, np.inf), 0 * room + 1 - least, room - 1, forcing]
         solution = QuadraticProgram(H, A).solve(np.concatenate(lower), np.concatenate(upper))
         if solution is None:
             raise SolverError("No steady state inside the limits was found. Give operating_point=.")
         point = np.where(np.abs(solution[:count]) > tol.RESIDUAL, solution[:count], 0.0)
         for _ in range(2):  # the solver's residual would be a constant disturbance
-            gram = balance @ balance.T + tol.ROUND_OFF * sparse.eye_array(len(push))
-            point = point - balance.T @ spsolve(sparse.csc_array(gram), balance @ point - push)
+            gram = balance @ balance.T + tol.ROUND_OFF * sparse.eye_array(len(forcing))
+            point = point - balance.T @ spsolve(sparse.csc_array(gram), balance @ point - forcing)
         moves = self._start.copy()
         moves[free] = point * self._scale[free]
         return moves
 
     def _reasons(self, margin: float, prices: Array, unsettled: list[str]) -> dict[str, str]:
+        """Why there is no held point, for each subsystem with a limit that is in the way."""
         if np.isinf(margin):
             reason = (
                 "the plant has no steady state with its pinned inputs and its disturbances at "
@@ -277,17 +322,28 @@ class _Search:
 
 
 def _aims(rows: _Rows) -> Array:
-    """The room to aim for: what there is already, or else half the range, or the bound's size."""
+    """For each limit, the room to aim for.
+
+    That is the room at the operating point if there is any, but at most half the range to an
+    opposite limit. Otherwise it is that half, or for a one-sided limit the amount of the violation.
+    """
     lengths = np.linalg.norm(rows.written.A, axis=1)
-    facing, room = opposite(rows.written.A / lengths[:, None]), rows.room / lengths
-    half = np.where(facing, (room + room[:, None]) / 2, np.inf).min(axis=1)
-    alone = np.where(room != 0, np.abs(room), 1.0)
-    aim = np.where(room > 0, np.minimum(room, half), np.where(np.isfinite(half), half, alone))
-    return np.where(aim > 0, aim, alone) * lengths
+    is_opposite, room = opposite(rows.written.A / lengths[:, None]), rows.room / lengths
+    half_range = np.where(is_opposite, (room + room[:, None]) / 2, np.inf).min(axis=1)
+    one_sided = np.where(room != 0, np.abs(room), 1.0)
+    aim = np.where(
+        room > 0,
+        np.minimum(room, half_range),
+        np.where(np.isfinite(half_range), half_range, one_sided),
+    )
+    return np.where(aim > 0, aim, one_sided) * lengths
 
 
 def _sizes(rows: sparse.sparray, balance: sparse.sparray) -> Array:
-    """For each signal the size at which it uses up a margin, or balances one that does."""
+    """A scale for each signal: the deviation at which it uses up the aim of some limit.
+
+    A signal in no limit gets the deviation at which it matches the others in a balance equation.
+    """
     inverse = abs(rows).max(axis=0).toarray().ravel() if rows.shape[0] else np.zeros(rows.shape[1])
     while not inverse.all():
         sizes = abs(balance) @ np.divide(1.0, inverse, out=0 * inverse, where=inverse > 0)

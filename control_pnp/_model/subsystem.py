@@ -1,42 +1,42 @@
-"""One subsystem of a network."""
+"""One subsystem of a network, with accessors by kind of signal, and its sampling."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg
 
-from .._base import tolerances as tol
-from .._base.arrays import (
-    Array,
-    as_array,
-    as_list,
-    as_matrix,
-    as_positive,
-    as_vector,
-    frozen,
-    listed,
-)
+from .._base.arrays import Array, as_array, as_list, as_matrix, as_vector, frozen, listed
 from .._base.errors import ModelError
 from .._base.labelled import by_label, is_series
-from .._base.names import matching, spelt_out
+from .._base.names import spelt_out
 from .._base.polytope import Polytope, everything
 from .._base.types import ErrorBound, Limits, Matrix, Values
 from .controllability import staircase
-from .limits import as_error_bound, as_limits, as_rate_limits
+from .kinds import (
+    COUPLINGS,
+    DISTURBANCES,
+    DRIVING,
+    INPUTS,
+    KINDS,
+    LABELS,
+    LIMITS,
+    MATRICES,
+    OUTPUTS,
+    STATES,
+    selection,
+)
+from .limits import as_error_bound, as_limits, as_rate_limits, as_set
+from .timing import as_time_base, hold, read_delays
 
-# The kinds of signal, and the attributes that describe each. The first three drive the state.
-STATES, INPUTS, DISTURBANCES, OUTPUTS = range(4)
-KINDS = ("states", "inputs", "disturbances", "outputs")
-LABELS = ("state_labels", "input_labels", "disturbance_labels", "output_labels")
-LIMITS = ("state_limits", "input_limits", "disturbance_limits", "output_limits")
-MATRICES = ("A", "B", "E")
-COUPLINGS = ("couplings", "input_couplings", "disturbance_couplings")
+Attributes = dict[str, object]  # new values for attributes of a Subsystem, by their names
 
 
 class Path(NamedTuple):
-    """One way in which an input or a disturbance acts on a subsystem, after a dead time."""
+    """One way in which an input or a disturbance acts on a subsystem, after a dead time.
+
+    It adds ``on_states * signal(t - delay)`` to the state equation, and likewise to the outputs.
+    """
 
     label: str
     delay: float
@@ -47,14 +47,15 @@ class Path(NamedTuple):
 class Wiring(NamedTuple):
     """What a subsystem has from the system that it was split from, beyond its matrices."""
 
-    output_operating: Array
-    reads: dict[str, Array]  # by label: the effect on the outputs of all but own states and inputs
-    late: tuple[Path, ...] = ()  # the parts of those effects that have a dead time of their own
+    output_operating: Array  # the outputs at the operating point
+    # By label, the output equation's column for each disturbance and each other subsystem's signal.
+    reads: dict[str, Array]
+    late: tuple[Path, ...] = ()  # the elements of a transfer matrix with a dead time of their own
     is_realization: bool = False  # of a transfer function, so that its states mean nothing
 
 
 class Mixed(NamedTuple):
-    """Limits that tie a subsystem's inputs to its states or to disturbances."""
+    """Limits over the signals in `labels`, which tie states, inputs and disturbances together."""
 
     labels: tuple[str, ...]
     limits: Polytope
@@ -179,8 +180,13 @@ class Subsystem:
         self.sensor_labels: tuple[str, ...] | None = None
         self.noise: Polytope | None = None
         self.initial_error: Polytope | None = None
-        limits = state_limits, input_limits, disturbance_limits, output_limits
-        vars(self).update(read_limits(self, dict(enumerate(limits))))
+        limits = {
+            STATES: state_limits,
+            INPUTS: input_limits,
+            DISTURBANCES: disturbance_limits,
+            OUTPUTS: output_limits,
+        }
+        vars(self).update(read_limits(self, limits))
         if sensors is not None:
             vars(self).update(read_sensors(self, as_list(sensors), noise, initial_error))
         elif noise is not None or initial_error is not None:
@@ -202,7 +208,7 @@ class Subsystem:
         """The least number of steps in which the inputs reach all that they can reach."""
         return staircase(self.A, self.B).steps
 
-    def _read_couplings(self, given: Mapping[str, Any] | None, what: str) -> dict[str, Array]:
+    def _read_couplings(self, given: Mapping[str, Matrix] | None, what: str) -> dict[str, Array]:
         what = f"Subsystem {self.name!r}: {what}"
         given = by_label(given) if is_series(given) else given
         if not isinstance(given, Mapping | None):
@@ -216,7 +222,7 @@ class Subsystem:
         return {other: matrix for other, matrix in matrices.items() if matrix.any()}
 
     def _read_labels(self, given: Sequence[str] | None, kind: int) -> tuple[str, ...]:
-        count = len(self.C) if kind == OUTPUTS else getattr(self, MATRICES[kind]).shape[1]
+        count = len(self.C) if kind == OUTPUTS else matrix_of(self, kind).shape[1]
         if given is None:
             return tuple(f"{self.name}_{'xudy'[kind]}{i}" for i in range(count))
         names = as_list(given)
@@ -229,129 +235,128 @@ class Subsystem:
         return tuple(map(str, names))
 
     def _read_feedthrough(self, given: Any) -> tuple[Array, Wiring]:
-        (p, _), m, count = self.C.shape, len(self.input_labels), len(self.disturbance_labels)
-        D, what = np.zeros((p, m + count)), f"Subsystem {self.name!r}: D"
+        """The inputs' columns of ``D``. Those of the disturbances go into the wiring."""
+        n_outputs, n_inputs = len(self.C), len(self.input_labels)
+        n_driving = n_inputs + len(self.disturbance_labels)
+        D, what = np.zeros((n_outputs, n_driving)), f"Subsystem {self.name!r}: D"
         if given is not None and as_array(given, what).any():
-            columns = m + count if np.size(given) == D.size else m
-            D[:, :columns] = as_matrix(given, what, p, columns)
+            columns = n_driving if np.size(given) == D.size else n_inputs
+            D[:, :columns] = as_matrix(given, what, n_outputs, columns)
         x, u, d = self.operating_point
-        pairs = zip(self.disturbance_labels, D[:, m:].T, strict=True)
-        reads = {label: frozen(column) for label, column in pairs if column.any()}
-        return frozen(D[:, :m]), Wiring(frozen(self.C @ x + D @ np.append(u, d)), reads)
+        on_disturbances = zip(self.disturbance_labels, D[:, n_inputs:].T, strict=True)
+        reads = {label: frozen(column) for label, column in on_disturbances if column.any()}
+        return frozen(D[:, :n_inputs]), Wiring(frozen(self.C @ x + D @ np.append(u, d)), reads)
 
-    def _read_point(self, given: Sequence[Any] | None) -> tuple[Array, ...]:
+    def _read_point(self, given: Sequence[Values] | None) -> tuple[Array, ...]:
         what = f"Subsystem {self.name!r}: operating_point"
         if given is not None and not (isinstance(given, tuple | list) and len(given) in (2, 3)):
             raise ModelError(f"{what} must be (x, u) or (x, u, d).")
-        parts = [*(given or ()), 0, 0, 0]
-        return tuple(frozen(as_vector(parts[k], what, labels(self, k))) for k in range(3))
-
-
-def as_time_base(dt: Any, who: str) -> float:
-    """0 for continuous time, else the sampling time. ``True`` is one time unit a sample."""
-    if isinstance(dt, bool | np.bool_) and dt:
-        return 1.0
-    if dt is None or isinstance(dt, bool | np.bool_):
-        raise ModelError(
-            f"{who} has the ambiguous time base dt={dt}. Give dt=0 for continuous time, or the "
-            "sampling time."
+        values = dict(enumerate(given or ()))
+        return tuple(
+            frozen(as_vector(values.get(kind, 0), what, labels(self, kind))) for kind in DRIVING
         )
-    return 0.0 if np.isscalar(dt) and dt == 0 else as_positive(dt, f"{who}: dt")
 
 
 def labels(part: Subsystem, kind: int) -> tuple[str, ...]:
     return getattr(part, LABELS[kind])
 
 
+def limits_of(part: Subsystem, kind: int) -> Polytope:
+    return getattr(part, LIMITS[kind])
+
+
+def matrix_of(part: Subsystem, kind: int) -> Array:
+    """``A``, ``B`` or ``E``."""
+    return getattr(part, MATRICES[kind])
+
+
+def couplings_of(part: Subsystem, kind: int) -> dict[str, Array]:
+    """``A_ij``, ``B_ij`` or ``E_ij``, by the name of the predecessor `j`."""
+    return getattr(part, COUPLINGS[kind])
+
+
+def blocks_of(part: Subsystem, kind: int) -> list[tuple[str, Array]]:
+    """The subsystem's row of blocks in the network's ``A``, ``B`` or ``E``, its own block first.
+
+    Each comes with the name of the subsystem whose signals it multiplies.
+    """
+    return [(part.name, matrix_of(part, kind)), *couplings_of(part, kind).items()]
+
+
 def operating(part: Subsystem, kind: int) -> Array:
+    """The values of one kind of signal at the operating point."""
     return part._wiring.output_operating if kind == OUTPUTS else part.operating_point[kind]
 
 
-def read_limits(part: Subsystem, given: Mapping[int, Any]) -> dict[str, Any]:
+def driving_labels(part: Subsystem) -> tuple[str, ...]:
+    """The labels of ``(x, u, d)``."""
+    return part.state_labels + part.input_labels + part.disturbance_labels
+
+
+def read_limits(part: Subsystem, given: Mapping[int, object]) -> Attributes:
     """The attributes for the limits that are `given` by kind.
 
     A constraint over states and inputs together may come under any kind. Each of its rows joins
     the limits of the kind that it involves, or those that mix kinds.
     """
-    groups = [labels(part, kind) for kind in range(len(KINDS))]
-    stack = tuple(label for group in groups[:OUTPUTS] for label in group)
-    result: dict[str, Any] = {}
+    labels_by_kind = [labels(part, kind) for kind in (*DRIVING, OUTPUTS)]
+    changes: Attributes = {}
     stacked = []
     for kind, value in given.items():
         what = f"Subsystem {part.name!r}, limits on {KINDS[kind]}"
-        result[LIMITS[kind]], together = as_limits(value, groups, kind, what)
-        stacked.append(together)
-    rows, bounds = np.vstack([own.A for own in stacked]), np.concatenate([own.b for own in stacked])
-    return result | with_rows_over(replaced(part, **result), Mixed(stack, Polytope(rows, bounds)))
+        changes[LIMITS[kind]], over_all = as_limits(value, labels_by_kind, kind, what)
+        stacked.append(over_all)
+    rows = np.vstack([limits.A for limits in stacked])
+    bounds = np.concatenate([limits.b for limits in stacked])
+    new = Mixed(driving_labels(part), Polytope(rows, bounds))
+    return changes | with_rows_over(replaced(part, **changes), new)
 
 
-def with_rows_over(part: Subsystem, new: Mixed) -> dict[str, Any]:
-    """The attributes with these rows added. Those that mix kinds replace the earlier such."""
-    changes: dict[str, Any] = {}
-    left = np.ones(len(new.limits.b), bool)
-    for kind in (STATES, INPUTS, DISTURBANCES) if left.any() else ():
-        own, limits = labels(part, kind), getattr(part, LIMITS[kind])
-        pure = left & ~new.limits.A[:, ~np.isin(new.labels, own)].any(axis=1)
-        if pure.any():
-            rows = new.limits.A[pure] @ np.equal.outer(new.labels, own).reshape(len(new.labels), -1)
-            both = [limits, Polytope(rows, new.limits.b[pure])]
+def with_rows_over(part: Subsystem, new: Mixed) -> Attributes:
+    """The attributes with the rows of `new` added.
+
+    A row on one kind of signal alone joins the limits of that kind. The rows that mix kinds replace
+    the earlier such rows.
+    """
+    changes: Attributes = {}
+    A, b = new.limits.A, new.limits.b
+    left = np.ones(len(b), bool)
+    for kind in DRIVING if left.any() else ():
+        kind_labels = labels(part, kind)
+        of_this_kind = left & ~A[:, ~np.isin(new.labels, kind_labels)].any(axis=1)
+        if of_this_kind.any():
+            added = Polytope(A[of_this_kind] @ selection(new.labels, kind_labels), b[of_this_kind])
             what = f"Subsystem {part.name!r}, limits on {KINDS[kind]}"
-            changes[LIMITS[kind]], left = as_limits(both, [own], 0, what)[0], left & ~pure
+            changes[LIMITS[kind]] = as_set([limits_of(part, kind), added], kind_labels, what)
+            left = left & ~of_this_kind
     if left.any():
-        used = new.limits.A[left].any(axis=0)
-        limits = Polytope(new.limits.A[left][:, used], new.limits.b[left])
-        changes["_mixed"] = Mixed(tuple(np.array(new.labels)[used].tolist()), limits)
+        used = A[left].any(axis=0)
+        used_labels = tuple(np.array(new.labels)[used].tolist())
+        changes["_mixed"] = Mixed(used_labels, Polytope(A[left][:, used], b[left]))
     return changes
 
 
-def joined(every: Sequence[Mixed]) -> Mixed:
+def joined(several: Sequence[Mixed]) -> Mixed:
     """The rows of several limits, over all the signals that they involve."""
-    over = tuple(dict.fromkeys(label for own in every for label in own.labels))
-    rows = [
-        own.limits.A @ np.equal.outer(own.labels, over).reshape(len(own.labels), len(over))
-        for own in every
-    ]
-    return Mixed(over, Polytope(np.vstack(rows), np.concatenate([own.limits.b for own in every])))
+    over = tuple(dict.fromkeys(label for mixed in several for label in mixed.labels))
+    rows = [mixed.limits.A @ selection(mixed.labels, over) for mixed in several]
+    bounds = [mixed.limits.b for mixed in several]
+    return Mixed(over, Polytope(np.vstack(rows), np.concatenate(bounds)))
 
 
-def read_delays(given: Any, known: Sequence[str], dt: float, who: str) -> dict[str, float]:
-    """Dead times by label, from a dict or from one value for all."""
-    if not isinstance(given := by_label(given, known), Mapping):
-        given = {} if given is None else dict.fromkeys(known, given)
-    delays: dict[str, float] = {}
-    for key, value in given.items():
-        if not (found := matching(key, known)):
-            raise ModelError(
-                f"{who}: delays has the key {key!r}. Use the labels {listed(known)}; a pair "
-                "(output, input) is for a transfer function."
-            )
-        delays |= dict.fromkeys(found, as_dead_time(value, dt, f"{who}: the dead time of {key!r}"))
-    return {label: delay for label, delay in delays.items() if delay}
-
-
-def as_dead_time(value: Any, dt: float, what: str) -> float:
-    if as_array(value, what).ndim == 0 and value == 0:
-        return 0.0
-    delay = as_positive(value, what)
-    if dt and abs(delay / dt - round(delay / dt)) > tol.TIME:
-        raise ModelError(
-            f"{what} is {delay:g}, and a plant in discrete time has nothing between its samples. "
-            f"Give a multiple of dt = {dt:g}, or start from the continuous model."
-        )
-    return delay
-
-
-def read_sensors(part: Subsystem, signals: list[Any], noise: Any, error: Any) -> dict[str, Any]:
+def read_sensors(
+    part: Subsystem, signals: Sequence[object], noise: object, initial_error: object
+) -> Attributes:
     """The attributes of a subsystem whose controller reads `signals`."""
-    who, known = f"Subsystem {part.name!r}", part.output_labels + part.state_labels
-    sensors = tuple(spelt_out(signals, known))
+    who, readable = f"Subsystem {part.name!r}", part.output_labels + part.state_labels
+    sensors = tuple(spelt_out(signals, readable))
     for label in sensors:
-        if label not in known or sensors.count(label) > 1:
-            raise ModelError(f"{who}: cannot measure {label!r}. Use {listed(known)}, each once.")
+        if label not in readable or sensors.count(label) > 1:
+            raise ModelError(f"{who}: cannot measure {label!r}. Use {listed(readable)}, each once.")
     return {
         "sensor_labels": sensors,
         "noise": as_error_bound(noise, sensors, f"{who}: noise"),
-        "initial_error": as_error_bound(error, part.state_labels, f"{who}: initial_error"),
+        "initial_error": as_error_bound(initial_error, part.state_labels, f"{who}: initial_error"),
     }
 
 
@@ -361,7 +366,7 @@ def rate_labels(part: Subsystem) -> tuple[str, ...]:
 
 
 def readings(part: Subsystem) -> tuple[str, ...]:
-    """What its controller reads."""
+    """The labels of what its controller reads: its sensors, or else its states."""
     return part.state_labels if part.sensor_labels is None else part.sensor_labels
 
 
@@ -394,32 +399,34 @@ def is_measured(part: Subsystem) -> np.ndarray:
     return ~np.asarray(part.disturbance_limits.A.any(axis=0))
 
 
-def replaced(part: Subsystem, **changes: Any) -> Subsystem:
+def replaced(part: Subsystem, **changes: object) -> Subsystem:
     """A copy with some attributes changed; the new values must be checked already."""
     result = copy.copy(part)
     vars(result).update(changes)
     return result
 
 
-def hold(A: Array, step: float) -> tuple[Array, Array]:
-    """``exp(A step)``, and its integral, which takes a held input to the next state."""
-    n = len(A)
-    balanced, (scale, _) = linalg.matrix_balance(A, permute=False, separate=True)
-    block = np.zeros((2 * n, 2 * n))
-    block[:n, :n], block[:n, n:] = balanced * step, np.eye(n)
-    with np.errstate(all="ignore"):
-        top = linalg.expm(block)[:n] * scale[:, None] / np.tile(scale, 2)
-    return top[:, :n], top[:, n:] * step
+def with_predecessors(part: Subsystem, names: Container[str]) -> Subsystem:
+    """A copy that keeps only the couplings from these subsystems."""
+    kept = {
+        COUPLINGS[kind]: {j: M for j, M in couplings_of(part, kind).items() if j in names}
+        for kind in DRIVING
+    }
+    return replaced(part, **kept)
 
 
 def sampled(part: Subsystem, dt: float) -> Subsystem:
-    """The exact discretization, with everything but the own state held over a sample."""
+    """The exact discretization, with everything but the subsystem's own state held over a sample.
+
+    ``A`` becomes ``exp(A dt)``. Each of ``B``, ``E`` and the couplings is multiplied from the left
+    by the integral of ``exp(A t)`` over the sample.
+    """
     transition, integral = hold(part.A, dt)
     if not np.isfinite(integral).all() or not np.isfinite(transition).all():
         raise ModelError(f"Subsystem {part.name!r} overflows over Ts = {dt:g}. Sample faster.")
     couplings = {
-        kind: {other: frozen(integral @ M) for other, M in getattr(part, kind).items()}
-        for kind in COUPLINGS
+        COUPLINGS[kind]: {j: frozen(integral @ M) for j, M in couplings_of(part, kind).items()}
+        for kind in DRIVING
     }
     B, E = frozen(integral @ part.B), frozen(integral @ part.E)
     return replaced(part, A=frozen(transition), B=B, E=E, dt=dt, **couplings)

@@ -15,22 +15,48 @@ from .._base.labelled import by_label, has_labels, is_frame
 from .._base.names import matching
 from .network import Network, build
 from .partition import check_cover, input_partitions, owners_of, read_partition
-from .subsystem import Path, Subsystem, Wiring, as_dead_time, as_time_base, read_delays, replaced
+from .subsystem import Path, Subsystem, Wiring, replaced
+from .timing import as_dead_time, as_time_base, read_delays
+
+
+class _Channel(NamedTuple):
+    """An input of the plant, by its column in the transfer matrix, after a dead time."""
+
+    column: int
+    delay: float
+
+
+class _Element(NamedTuple):
+    """One transfer function as ``c (sI - A)^-1 b + d``."""
+
+    A: Array
+    b: Array
+    c: Array
+    d: float
 
 
 class _Realization(NamedTuple):
-    """A state-space model with an input for each channel: an input of the plant and a dead time."""
+    """A state-space model of some rows of the transfer matrix, with an input for each channel."""
 
     A: Array
     B: Array
     C: Array
     D: Array
-    channels: list[tuple[int, float]]
+    channels: list[_Channel]
 
 
 def split_transfer_function(
-    sys: ct.TransferFunction, outputs: Any, inputs: Any, disturbances: Any, delays: Any, point: Any
+    sys: ct.TransferFunction,
+    outputs: object,
+    inputs: object,
+    disturbances: object,
+    delays: object,
+    point: object,
 ) -> Network:
+    """The network with a subsystem for each group of outputs.
+
+    No state is shared, so subsystems are coupled through their inputs and disturbances alone.
+    """
     who = f"The system {sys.name!r}"
     dt, rows, columns = as_time_base(sys.dt, who), sys.output_labels, sys.input_labels
     if len({*rows, *columns}) != sys.noutputs + sys.ninputs:
@@ -39,52 +65,56 @@ def split_transfer_function(
         raise ModelError("A transfer function is split by its outputs. Give outputs= too.")
     if outputs is None:
         outputs = {next(iter(inputs)) if isinstance(inputs, Mapping) else sys.name: rows}
-    own_outputs = read_partition(outputs, rows, "outputs", None, range(len(rows)))
-    check_cover([own_outputs], rows, "output", "Add each to a subsystem in outputs=.")
-    if empty := [name for name, own in own_outputs.items() if not own]:
+    outputs_of = read_partition(outputs, rows, "outputs", None, range(len(rows)))
+    check_cover([outputs_of], rows, "output", "Add each to a subsystem in outputs=.")
+    if empty := [name for name, indices in outputs_of.items() if not indices]:
         raise ModelError(f"outputs: subsystem {empty[0]!r} has none. Give it one, or leave it out.")
     acts = np.array([[np.any(numerator) for numerator in row] for row in sys.num_list])
-    names, row_owner = list(own_outputs), owners_of(own_outputs, len(rows))
-    own_inputs, own_disturbances = input_partitions(
-        columns, acts, names, row_owner, inputs, disturbances, blocks=False
+    names, row_owner = list(outputs_of), owners_of(outputs_of, len(rows))
+    inputs_of, disturbances_of = input_partitions(
+        columns, acts, names, row_owner, inputs, disturbances, may_share=False
     )
-    if not isinstance(point := (0, 0) if point is None else point, tuple | list) or len(point) != 2:
+    point = (0, 0) if point is None else point
+    if not isinstance(point, tuple | list) or len(point) != 2:
         raise ModelError("For a transfer function, operating_point is a pair (y, u).")
-    y, u = (as_vector(v, "operating_point", s) for v, s in zip(point, (rows, columns), strict=True))
+    given_y, given_u = point
+    y = as_vector(given_y, "operating_point", rows)
+    u = as_vector(given_u, "operating_point", columns)
     by_input, by_element = _read_delays(delays, rows, columns, dt, who)
     parts = []
-    for name, own in own_outputs.items():
-        model = _realized(sys, own, by_element)
-        picks = np.eye(len(columns))[[j for j, _ in model.channels]]
+    for name, indices in outputs_of.items():
+        model = _realized(sys, indices, by_element)
+        picks = np.eye(len(columns))[[channel.column for channel in model.channels]]
         B, D = model.B @ picks, model.D @ picks  # the sum over each input's channels
-        driving = [columns[j] for j in own_inputs[name] + own_disturbances[name]]
+        driving = [columns[j] for j in inputs_of[name] + disturbances_of[name]]
         part = Subsystem(
             name,
             model.A,
-            B[:, own_inputs[name]],
-            E=B[:, own_disturbances[name]],
-            input_couplings={j: B[:, at] for j, at in own_inputs.items() if j != name},
-            disturbance_couplings={j: B[:, at] for j, at in own_disturbances.items() if j != name},
+            B[:, inputs_of[name]],
+            E=B[:, disturbances_of[name]],
+            input_couplings={j: B[:, at] for j, at in inputs_of.items() if j != name},
+            disturbance_couplings={j: B[:, at] for j, at in disturbances_of.items() if j != name},
             C=model.C,
-            D=D[:, own_inputs[name]],
-            inputs=driving[: len(own_inputs[name])],
-            disturbances=driving[len(own_inputs[name]) :],
-            outputs=[rows[i] for i in own],
+            D=D[:, inputs_of[name]],
+            inputs=[columns[j] for j in inputs_of[name]],
+            disturbances=[columns[j] for j in disturbances_of[name]],
+            outputs=[rows[i] for i in indices],
             delays={label: by_input[label] for label in driving if label in by_input},
-            operating_point=(0, u[own_inputs[name]], u[own_disturbances[name]]),
+            operating_point=(0, u[inputs_of[name]], u[disturbances_of[name]]),
             dt=dt,
         )
         reads = {
             label: frozen(D[:, j])
             for j, label in enumerate(columns)
-            if D[:, j].any() and j not in own_inputs[name]
+            if D[:, j].any() and j not in inputs_of[name]
         }
         late = tuple(
             Path(columns[j], delay, frozen(model.B[:, k]), frozen(model.D[:, k]))
             for k, (j, delay) in enumerate(model.channels)
             if delay
         )
-        parts.append(replaced(part, _wiring=Wiring(frozen(y[own]), reads, late, True)))
+        wiring = Wiring(frozen(y[indices]), reads, late, is_realization=True)
+        parts.append(replaced(part, _wiring=wiring))
     states = [label for part in parts for label in part.state_labels]
     return replace(build(parts, order=[*states, *columns]), output_order=tuple(rows))
 
@@ -102,9 +132,10 @@ def _read_delays(
     if not isinstance(given, Mapping):
         return read_delays(given, columns, dt, who), elements
 
-    def places(key: Any, labels: list[str]) -> list[int]:
-        found = [key] if is_index(key) and 0 <= key < len(labels) else matching(key, labels)
-        return [labels.index(item) if isinstance(item, str) else item for item in found]
+    def places(key: object, labels: list[str]) -> list[int]:
+        if isinstance(key, int | np.integer) and is_index(key) and 0 <= key < len(labels):
+            return [int(key)]
+        return [labels.index(label) for label in matching(key, labels)]
 
     for key in (key for key in given if isinstance(key, tuple)):
         found = [places(*pair) for pair in zip(key, (rows, columns), strict=False)]
@@ -119,20 +150,24 @@ def _read_delays(
 
 
 def _realized(sys: ct.TransferFunction, rows: Sequence[int], delays: Array) -> _Realization:
-    """Element by element, with modes that several elements share kept once."""
+    """A realization of some `rows`: the elements side by side, with shared modes kept once.
+
+    `delays` has the dead time of each element of the whole matrix.
+    """
     elements = [
-        (row, (j, float(delays[i, j])), *_element(sys, i, j))
+        (row, _Channel(j, float(delays[i, j])), _element(sys, i, j))
         for row, i in enumerate(rows)
         for j in range(sys.ninputs)
         if np.any(sys.num_list[i][j])
     ]
-    channels = list(dict.fromkeys(element[1] for element in elements))
-    A = linalg.block_diag(np.zeros((0, 0)), *(element[2] for element in elements))
+    channels = list(dict.fromkeys(channel for _, channel, _ in elements))
+    A = linalg.block_diag(np.zeros((0, 0)), *(element.A for _, _, element in elements))
     B, C = np.zeros((len(A), len(channels))), np.zeros((len(rows), len(A)))
     D, start = np.zeros((len(rows), len(channels))), 0
-    for row, channel, _, b, c, d in elements:
-        own, k = slice(start, start + len(b)), channels.index(channel)
-        B[own, k], C[row, own], D[row, k], start = b, c, d, own.stop
+    for row, channel, element in elements:
+        states, k = slice(start, start + len(element.A)), channels.index(channel)
+        B[states, k], C[row, states], D[row, k] = element.b, element.c, element.d
+        start = states.stop
     if len(A) > 1:
         A, B, C = _minimal(A, B, C)
     if not len(A):  # gains and dead times alone: a subsystem needs a state, so it gets an idle one
@@ -141,8 +176,13 @@ def _realized(sys: ct.TransferFunction, rows: Sequence[int], delays: Array) -> _
     return _Realization(A, B, C, D, channels)
 
 
-def _element(sys: ct.TransferFunction, i: int, j: int) -> tuple[Array, Array, Array, float]:
-    """The observer form, balanced, in which the first state is the element's part of the output."""
+def _element(sys: ct.TransferFunction, i: int, j: int) -> _Element:
+    """Element ``(i, j)`` in observer canonical form, balanced.
+
+    For ``(b_0 s^n + ... + b_n) / (s^n + a_1 s^(n-1) + ... + a_n)``, the first column of `A` is
+    ``-a`` and there are ones above its diagonal. The input's column is ``b_k - b_0 a_k``, and the
+    output is the first state plus ``b_0`` times the input.
+    """
     numerator, denominator = (np.trim_zeros(p[i][j], "f") for p in (sys.num_list, sys.den_list))
     n = len(denominator) - 1
     if len(numerator) > n + 1:
@@ -150,16 +190,22 @@ def _element(sys: ct.TransferFunction, i: int, j: int) -> tuple[Array, Array, Ar
             f"The transfer function from {sys.input_labels[j]!r} to {sys.output_labels[i]!r} has "
             "more zeros than poles, so it cannot be run. Add a fast lag to it."
         )
-    numerator = np.pad(numerator / denominator[0], (n + 1 - len(numerator), 0))
-    poles = denominator[1:] / denominator[0]
-    A, b = np.eye(n, k=1) - np.outer(poles, np.eye(1, n)), numerator[1:] - numerator[0] * poles
-    scale = linalg.matrix_balance(A, permute=False, separate=True)[1][0] if n else np.ones(0)
-    scale = scale / scale[:1]
-    return A * scale / scale[:, None], b / scale, np.eye(1, n)[0], numerator[0]
+    b = np.pad(numerator / denominator[0], (n + 1 - len(numerator), 0))
+    a = denominator[1:] / denominator[0]
+    first_state = np.eye(1, n)[0]
+    A, column = np.eye(n, k=1) - np.outer(a, first_state), b[1:] - b[0] * a
+    scale = np.ones(0)
+    if n:
+        _, (scale, _) = linalg.matrix_balance(A, permute=False, separate=True)
+        scale = scale / scale[0]
+    return _Element(A * scale / scale[:, None], column / scale, first_state, b[0])
 
 
 def _minimal(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
-    """The model itself if it is minimal."""
+    """A minimal realization; the model itself if it is minimal, or if reducing it changes it.
+
+    The two transfer matrices are compared at a complex point of the size of each pole.
+    """
     least = ct.ss(A, B, C, 0).minreal(tol.ROUND_OFF)
     if least.nstates == len(A):
         return A, B, C

@@ -17,9 +17,9 @@ from .signals import Signals
 
 
 class Reduction(NamedTuple):
-    """The smaller state ``T @ x``, which follows ``T @ A[:, kept]``.
+    """The smaller state ``z = T @ x``, which follows ``z+ = T @ A[:, kept] @ z + T @ B @ u``.
 
-    Whatever is seen reads the same from it as from `x`, through its columns for `kept`.
+    For any row `c` that is seen, ``c @ x = c[kept] @ z``.
     """
 
     T: Array
@@ -35,9 +35,9 @@ def projection(
 ) -> tuple[sparse.csr_array, Indices]:
     """The reductions as one matrix over the network's state, and the states that it keeps."""
     blocks = []
-    for name, at in states.of.items():
-        T, kept = reductions.get(name) or unreduced(len(at))
-        blocks.append((at[kept], at, T))
+    for name, places in states.of.items():
+        T, kept = reductions.get(name) or unreduced(len(places))
+        blocks.append((places[kept], places, T))
     kept = np.sort(np.concatenate([rows for rows, _, _ in blocks]))
     return assemble(blocks, (len(states),) * 2)[kept], kept
 
@@ -46,6 +46,11 @@ def reduction(A: Array, B: Array | None, seen: Array, scale: Array) -> Reduction
     """Without the modes on the unit circle that no row of `seen` sees; None if there are none.
 
     Those outside the circle go too, unless `B` can stabilize them. `scale` sizes the states.
+
+    Each round removes the unseen eigenvectors `modes` of one eigenvalue. It drops as many states,
+    the `pivots`, and replaces the `others` by a state that is zero along those eigenvectors::
+
+        x[others] - modes[others] @ inv(modes[pivots]) @ x[pivots]
     """
     n = len(A)
     A, seen = A * scale / scale[:, None], seen * scale
@@ -57,7 +62,8 @@ def reduction(A: Array, B: Array | None, seen: Array, scale: Array) -> Reduction
         modes = _unseen_modes(T @ A[:, kept], inputs, seen[:, kept])
         if not 0 < modes.shape[1] < len(kept):
             break
-        pivots = linalg.qr(modes.T, pivoting=True)[2][: modes.shape[1]]
+        _, _, pivot_order = linalg.qr(modes.T, pivoting=True)
+        pivots = pivot_order[: modes.shape[1]]
         others = np.setdiff1d(np.arange(len(kept)), pivots)
         shift = modes[others] @ np.linalg.inv(modes[pivots])
         shift[np.abs(shift) < tol.RANK] = 0.0
@@ -66,7 +72,11 @@ def reduction(A: Array, B: Array | None, seen: Array, scale: Array) -> Reduction
 
 
 def _unseen_modes(A: Array, B: Array | None, seen: Array) -> Array:
-    """A real basis for one eigenvalue's unseen eigenvectors, by the Popov-Belevitch-Hautus test."""
+    """A real basis for one eigenvalue's unseen eigenvectors, by the Popov-Belevitch-Hautus test.
+
+    They are the null space of ``[A - value I; seen]``. An unstable eigenvalue is passed over if
+    ``[A - value I, B]`` has full row rank, because the inputs can then stabilize it.
+    """
     n = len(A)
     # Round-off scatters a repeated eigenvalue, so the usual ones are tried exactly.
     values = [
@@ -80,8 +90,8 @@ def _unseen_modes(A: Array, B: Array | None, seen: Array) -> Array:
         if not modes.size:
             continue
         if B is not None and abs(value) > 1 + tol.OPTIMALITY:
-            pushed = np.hstack([shifted, B / np.abs(B).max(axis=0, initial=tol.ROUND_OFF)])
-            if not linalg.null_space(pushed.T, rcond=tol.RANK).size:
+            with_inputs = np.hstack([shifted, B / np.abs(B).max(axis=0, initial=tol.ROUND_OFF)])
+            if not linalg.null_space(with_inputs.T, rcond=tol.RANK).size:
                 continue
         return linalg.orth(np.hstack([modes.real, modes.imag]), rcond=tol.RANK)
     return np.zeros((n, 0))
