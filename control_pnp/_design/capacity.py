@@ -14,28 +14,35 @@ _INSIDE = 1 - 10 * tol.REFERENCE  # so that the ends themselves are carried
 
 
 def reference_ranges(design: LocalDesign) -> dict[str, tuple[float, float]]:
-    """For each tracked signal, the admissible steady states with the others at rest.
+    """For each tracked signal, its least and greatest value over the admissible steady states.
 
-    Where too few inputs let it move with the others at rest, they go along.
+    Those are ``s = target.free @ z`` with ``model.rows @ s <= target.bounds``. The other tracked
+    signals stay at rest, unless there are too few inputs to set each on its own.
     """
-    model, target, found = design.model, Target(design), {}
+    model, target, ranges = design.model, Target(design), {}
+    states = model.data.states
     tracked = target.free[target.tracked]
-    is_free = np.linalg.matrix_rank(tracked, tol.RANK) == len(tracked) if tracked.size else False
+    are_independent = tracked.size > 0 and np.linalg.matrix_rank(tracked, tol.RANK) == len(tracked)
     for i, place in enumerate(target.tracked):
-        still = np.delete(tracked, i, axis=0)[: len(tracked) * is_free]
-        rows, zeros = np.vstack([model.rows @ target.free, still]), np.zeros(len(still))
+        at_rest = np.delete(tracked, i, axis=0) if are_independent else tracked[:0]
+        rows, zeros = np.vstack([model.rows @ target.free, at_rest]), np.zeros(len(at_rest))
         ends = np.zeros(2)
         if tracked[i].any():
             lower, upper = np.append(target.bounds - np.inf, zeros), np.append(target.bounds, zeros)
             ends = _ends(LinearProgram(rows, lower, upper), tracked[i])
-        low, high = (model.data.states.operating[place] + model.state_scale[place] * ends).tolist()
-        found[model.data.states.labels[place]] = low, high
-    return found
+        low, high = (states.operating[place] + model.state_scale[place] * ends).tolist()
+        ranges[states.labels[place]] = low, high
+    return ranges
 
 
 def disturbance_steps(design: LocalDesign) -> dict[str, tuple[float, float]]:
-    """For each measured disturbance, the steps down and up after which rest is still feasible."""
-    model, target, found = design.model, Target(design), {}
+    """For each measured disturbance, the steps down and up after which rest is still feasible.
+
+    A linear program finds the extreme steps for which some plan `y` serves the state ``x = 0`` and
+    ends at an admissible steady state ``s = moves @ z``. The last entry of `z` is the step times
+    `size`, and the others move `s` along ``target.free``.
+    """
+    model, target, steps = design.model, Target(design), {}
     n, horizon, final = len(model.A), model.data.settings.horizon, design.terminal_set
     rest = np.zeros(model.rows.shape[1])
     paths = trajectories(design, design.tube.columns(), rest, horizon, terminal=True)
@@ -54,10 +61,12 @@ def disturbance_steps(design: LocalDesign) -> dict[str, tuple[float, float]]:
             np.append(paths.high, free),
         )
         count = len(paths.low) + len(free)
-        low, high = (_ends(program, np.eye(1, count, count - 1)[0]) / size).tolist()
-        found[label] = low, high
-    return found
+        last_variable = np.eye(1, count, count - 1)[0]
+        low, high = (_ends(program, last_variable) / size).tolist()
+        steps[label] = low, high
+    return steps
 
 
 def _ends(program: LinearProgram, direction: Array) -> Array:
+    """The least and the greatest ``direction @ y`` over the program's set, pulled just inside."""
     return _INSIDE * np.array([-program.support(-direction), program.support(direction)])

@@ -1,6 +1,7 @@
 """The assumptions of Theorem 1, checked again from a design's stored numbers.
 
-Each check gives a margin, which must not be negative. None of them runs the design code.
+Each check gives a margin, relative to the limits, and `holds` says whether that is enough. None of
+them runs the design code. docs/guarantees.md lists the checks under the names in `CHECKS`.
 """
 
 from collections.abc import Callable, Sequence
@@ -53,6 +54,7 @@ def margin_of(check: Callable[[], float]) -> float:
 
 
 def holds(check: str, margin: float) -> bool:
+    """Strict inequalities need a positive margin. The others may miss zero by round-off."""
     strict = check in ("coupling", "contraction", "room", "observer", "stability")
     return margin > 0 if strict else margin >= -tol.CERTIFICATE
 
@@ -66,7 +68,11 @@ def _model(design: LocalDesign, data: LocalData) -> float:
 
 
 def _is_exact(reduction: Reduction | None, A: Array, seen: Array) -> bool:
-    """Whether the smaller state follows a model of its own, and tells all that is `seen`."""
+    """Whether the reduced state ``T x`` follows a model of its own, and gives all rows of `seen`.
+
+    A matrix `M` reads the same from ``T x`` as from `x` if ``M = M[:, kept] T``. That must hold for
+    the next reduced state ``T A``, for `seen`, and for `T` itself.
+    """
     if reduction is None:
         return True
     T, kept = reduction
@@ -85,21 +91,21 @@ def _observer(design: LocalDesign, data: LocalData) -> float:
     if not (observer and sensors):
         return -np.inf
     seen = np.vstack([data.settings.seen(data.states.limits.A), sensors.C])
-    given = Uncertainty(data, observer.reduction, observer.scale)
-    errors, coordinates = ErrorSet(given, observer.gain), np.linalg.inv(observer.basis)
+    uncertainty = Uncertainty(data, observer.reduction, observer.scale)
+    errors, coordinates = ErrorSet(uncertainty, observer.gain), np.linalg.inv(observer.basis)
     needed = (
-        errors.supports(given.limits),
+        errors.supports(uncertainty.limits),
         errors.innovation_supports(np.vstack([coordinates, -coordinates])),
     )
     allowed = observer.reserve, np.append(observer.above, observer.below)
-    lacks = [
+    shortfalls = [
         (need - room) / (room.max(initial=0.0) or 1.0)
         for need, room in zip(needed, allowed, strict=True)
     ]
-    lack = np.concatenate(lacks).max(initial=0.0)
+    shortfall = np.concatenate(shortfalls).max(initial=0.0)
     if not _is_exact(observer.reduction, data.A, seen):
         return -np.inf
-    return 1 - errors.radius if lack <= tol.SOLVER else -lack
+    return 1 - errors.radius if shortfall <= tol.SOLVER else -shortfall
 
 
 def _coupling(design: LocalDesign, model: Scaled) -> float:
@@ -110,15 +116,16 @@ def _coupling(design: LocalDesign, model: Scaled) -> float:
     pieces, n = design.tube.pieces, len(model.A)
     if design.tube.is_point:
         return -np.inf if model.sources else 1.0
-    hulls, classes = pieces.hulls(design.tube.points[0]), pieces.known[pieces.starts]
+    hulls, is_known = pieces.hulls(design.tube.points[0]), pieces.known[pieces.starts]
     box = [np.outer([1, -1], axis) * pieces.omega for axis in np.eye(n)]
     margin = pieces.omega
     for known in (True, False):  # what cannot be received must fit the pieces set aside for it
-        outer = [hull for hull, flag in zip(hulls, classes, strict=True) if flag == known]
+        outer = [hull for hull, flag in zip(hulls, is_known, strict=True) if flag == known]
         sources = [source for source in model.sources if source.known == known]
-        excess = _scale_to_cover(sources, box * known, outer) - 1
+        excess = _scale_to_cover(sources, box if known else [], outer) - 1
         if excess > 0:
-            margin -= excess * max(np.max(sum(np.abs(h).max(axis=0) for h in outer)), pieces.omega)
+            half_widths = sum(np.abs(hull).max(axis=0) for hull in outer)
+            margin -= excess * max(np.max(half_widths), pieces.omega)
     # Support functions straight from the limits would show a vertex that had gone missing.
     directions = np.vstack([np.eye(n), -np.eye(n), model.state_rows])
     spare = sum((hull @ directions.T).max(axis=0, initial=0.0) for hull in hulls)
@@ -128,6 +135,10 @@ def _coupling(design: LocalDesign, model: Scaled) -> float:
 
 
 def _scale_to_cover(sources: Sequence[Source], box: list[Array], outer: list[Array]) -> float:
+    """A `t` for which the sum of `sources` and `box` lies in `t` times the sum of `outer`.
+
+    Cheap covers of the sources are tried first, and exact ones only while `t` is above one.
+    """
     enough, scale = 1 + tol.SOLVER, np.inf
     for exact in (False, True):
         inner = [hull for s in sources for hull in image(s.matrix, s.limits, exact=exact)] + box
@@ -156,7 +167,11 @@ def _contraction(design: LocalDesign, model: Scaled) -> float:
 
 
 def _tightening(design: LocalDesign, model: Scaled) -> float:
-    """The tightened sets plus the tube lie within the limits."""
+    """The tightened sets plus the tube lie within the limits.
+
+    The slack of a limit ``row @ (x, u) <= 1`` is ``1 - reserve - taken / (1 - alpha) - bound``,
+    where `taken` sums ``max(0, row @ (point, input))`` over the tube's steps and pieces.
+    """
     tube = design.tube
     paths = np.concatenate([tube.points[:-1], tube.inputs], axis=2)
     hulls = tube.pieces.hulls(paths.swapaxes(0, 1))  # each is by point, step and signal
@@ -171,37 +186,44 @@ def _room(design: LocalDesign, model: Scaled) -> float:
 
 
 def _over_terminal_set(design: LocalDesign, model: Scaled, rows: Array, bounds: Array) -> float:
-    """The least slack of rows over ``(e, s)``, for all errors and admissible steady states."""
-    final, n = design.terminal_set, len(model.A)
-    width = n + model.rows.shape[1] * model.data.moves
-    own, rows = np.hstack([final.rows, final.steady])[:, :width], rows[:, :width]
+    """The least of ``bounds - rows @ (e, s)`` over the terminal set.
+
+    `e` is the error from the steady state `s`, which may be any admissible one if it can move. A
+    row that is shown to be implied counts as having no slack.
+    """
+    final, n, moves = design.terminal_set, len(model.A), model.data.moves
+    width = n + model.rows.shape[1] if moves else n
+    set_rows, rows = np.hstack([final.rows, final.steady])[:, :width], rows[:, :width]
     # Most rows are among the set's own, whose bounds then need no linear program.
     reached = np.full(len(rows), np.inf)
-    if len(own) and len(rows):
-        distances, twins = KDTree(own).query(rows, distance_upper_bound=tol.ROUND_OFF)
-        reached[np.isfinite(distances)] = final.bounds[twins[np.isfinite(distances)]]
-    if (unknown := reached > bounds).any():
-        moves = model.data.moves
+    if len(set_rows) and len(rows):
+        distances, twins = KDTree(set_rows).query(rows, distance_upper_bound=tol.ROUND_OFF)
+        has_twin = np.isfinite(distances)
+        reached[has_twin] = final.bounds[twins[has_twin]]
+    if (undecided := reached > bounds).any():
         program = error_program(final.rows, model.rows, design.bounds, moves, tol.CERTIFICATE)
-        program.add_rows(own, final.bounds)
-        new, wanted = rows[unknown], bounds[unknown]
-        if not (shown := program.implies(new, wanted)).all():
-            wanted[~shown] = program.supports(new[~shown])
-        reached[unknown] = np.where(program.escapes(new), np.inf, wanted)
+        program.add_rows(set_rows, final.bounds)
+        open_rows, greatest = rows[undecided], bounds[undecided]
+        if not (implied := program.implies(open_rows, greatest)).all():
+            greatest[~implied] = program.supports(open_rows[~implied])
+        reached[undecided] = np.where(program.escapes(open_rows), np.inf, greatest)
     if (final.bounds < 0).any() or np.isneginf(reached).any():  # the target is not in the set
         return -np.inf
     return np.min(bounds - reached, initial=1.0)
 
 
 def _invariance(design: LocalDesign, model: Scaled) -> float:
-    """The terminal law keeps the terminal set (Assumption 4 (ii))."""
+    """The terminal set is invariant under ``e+ = (A + B terminal_K) e`` (Assumption 4 (ii))."""
     final, closed = design.terminal_set, model.A + model.B @ design.terminal_K
     rows = np.hstack([final.rows @ closed, final.steady])
     return _over_terminal_set(design, model, rows, final.bounds)
 
 
 def _admissible(design: LocalDesign, model: Scaled) -> float:
-    """There, states and inputs are within the tightened limits (Assumption 4 (ii), (iii))."""
+    """The terminal set is within the tightened limits (Assumption 4 (ii), (iii)).
+
+    That is, ``model.rows @ (s + (e, terminal_K e)) <= design.bounds`` for each ``(e, s)`` in it.
+    """
     outputs = model.rows @ np.vstack([np.eye(len(model.A)), design.terminal_K])
     return _over_terminal_set(design, model, np.hstack([outputs, model.rows]), design.bounds)
 
@@ -209,8 +231,11 @@ def _admissible(design: LocalDesign, model: Scaled) -> float:
 def _decrease(design: LocalDesign, model: Scaled) -> float:
     """The stage cost is definite, and the terminal cost falls by it (Assumption 4 (i), (iv)).
 
-    The on-line problem is condensed around ``(K, P)``, which must solve Riccati's equation. Each
-    residual is relative to the cost in its own direction.
+        surplus(K, P) = P - (A + B K)' P (A + B K) - (Q + K' R K)
+
+    must be positive semidefinite for the terminal law and cost. The on-line problem is condensed
+    around the LQR pair ``(K, P)``, which must solve Riccati's equation: its surplus is zero, and so
+    is ``gradient = R K + B' P (A + B K)``. Each residual is relative to the cost in its direction.
     """
     A, B, Q, R, K, P = model.A, model.B, design.Q, design.R, design.K, design.P
     for weight in (Q, R, P, design.terminal_P):
@@ -224,13 +249,13 @@ def _decrease(design: LocalDesign, model: Scaled) -> float:
 
     gradient = R @ K + B.T @ P @ (A + B @ K)
     lost = gradient.T @ np.linalg.solve(R + B.T @ P @ B, gradient)  # by K not being P's best gain
-    riccati = max(np.abs(surplus(K, P)).max(), relative(lost, P)[-1])
-    least = surplus(design.terminal_K, design.terminal_P)[0]
+    riccati = max(np.abs(surplus(K, P)).max(), relative(lost, P).max())
+    least = surplus(design.terminal_K, design.terminal_P).min()
     return least if riccati <= tol.CERTIFICATE else -riccati
 
 
 def _rate(design: LocalDesign, model: Scaled) -> float:
-    """The offset of integral action is a mean of past errors, and so lies in the tube."""
+    """``0 <= offset_rate <= 1``, so the offset is a mean of past errors and lies in the tube."""
     return min(design.offset_rate, 1 - design.offset_rate)
 
 

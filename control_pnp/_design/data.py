@@ -22,7 +22,7 @@ class Group:
 
 @dataclass(frozen=True, eq=False)
 class Sensors:
-    """``y = C x + D d + v``, where `d` is measured and `v` is the sum of the sources."""
+    """``y = C x + D d + v``, where `d` is measured and the noise `v` is the sum of the sources."""
 
     labels: tuple[str, ...]
     operating: Array
@@ -63,7 +63,7 @@ class LocalData:
     measured_labels: tuple[str, ...]
     measured_operating: Array
     sources: tuple[Source, ...]
-    source_operating: tuple[Array, ...]
+    source_operating: tuple[Array, ...]  # for each source, where its signals are held
     settings: Settings
     reserved: Array | None = None  # see `reserve`
     sensors: Sensors | None = None
@@ -79,7 +79,13 @@ class LocalData:
         """The `interface`, also where its user's signals are just those of the design."""
         states, inputs = self.states.operating, self.inputs
         return self.interface or Interface(
-            (), states, inputs.labels, inputs.operating, self.measured_operating, 0 * states, ()
+            added=(),
+            state_start=states,
+            input_labels=inputs.labels,
+            input_values=inputs.operating,
+            measured_default=self.measured_operating,
+            drift=0 * states,
+            limit_texts=(),
         )
 
     @property
@@ -91,6 +97,7 @@ class LocalData:
 
     @property
     def added(self) -> tuple[Slot, ...]:
+        """The states for dead times, rates and outputs, which follow the plant's own."""
         return self.interface.added if self.interface else ()
 
     @property

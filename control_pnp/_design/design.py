@@ -1,6 +1,15 @@
-"""The report's Algorithm 1: from one subsystem's local data to its controller."""
+"""The report's Algorithm 1: from one subsystem's local data to its controller.
+
+1. Leave out the modes that nothing sees, and design an observer if there are sensors.
+2. Scale the model, and solve its LQR problem.
+3. Find the tube ``Z`` and its inputs ``Uz``.
+4. Tighten the limits by them.
+5. Find the terminal law, cost and set within the tightened limits.
+6. Check the result with the certificate.
+"""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +34,23 @@ from .terminal import terminal_ingredients
 _RESPONSE_STEPS = 256
 
 
+class _Costs(NamedTuple):
+    """The weights in scaled units and their regulator, with all costs divided by `level`."""
+
+    Q: Array
+    R: Array
+    lqr: Regulator
+    level: float
+
+
+class _Regulated(NamedTuple):
+    """A stabilizable subsystem in scaled units, with its LQR problem solved."""
+
+    model: Scaled
+    stairs: Staircase
+    costs: _Costs
+
+
 def design(data: LocalData, notes: list[str]) -> LocalDesign:
     """A pure function of `data`; raises Refusal with the reason if there is no controller.
 
@@ -46,8 +72,14 @@ def design(data: LocalData, notes: list[str]) -> LocalDesign:
 
 
 def _with_observer(data: LocalData, reduction: Reduction | None, notes: list[str]) -> LocalDesign:
+    """An observer, and a controller for its estimate.
+
+    Observers are compared by ``responses[k] = rows (I; K) (A + B K)^k``: the share of each limit
+    that a unit push on the state, in the plant's units, takes `k` samples later under LQR.
+    """
     exact = reduced(replace(data, sensors=None), reduction)
-    _, model, _, _, lqr, _ = _regulated(exact)
+    regulated = _regulated(exact)
+    model, lqr = regulated.model, regulated.costs.lqr
     rows = model.rows if len(model.rows) else np.eye(model.rows.shape[1])
     outputs = rows @ np.vstack([np.eye(len(model.A)), lqr.K])
     responses = outputs @ powers(lqr.closed, _RESPONSE_STEPS) / model.state_scale
@@ -58,7 +90,7 @@ def _with_observer(data: LocalData, reduction: Reduction | None, notes: list[str
     except _Short as failure:
         _controller(exact, [])  # refuses for the true cause, if even exact states do not do
         assert data.sensors is not None
-        first = ", or for its initial_error" * bool(data.sensors.initial_error.b.any())
+        first = ", or for its initial_error" if data.sensors.initial_error.b.any() else ""
         raise Refusal(
             f"it could be controlled from its exact states, but its sensors "
             f"({listed(data.sensors.labels)}) are too poor for that{first}: {failure.shortfall} "
@@ -75,23 +107,23 @@ class _Short(Refusal):
         self.shortfall = shortfall
 
 
-def _regulated(data: LocalData) -> tuple[Staircase, Scaled, Array, Array, Regulator, float]:
+def _regulated(data: LocalData) -> _Regulated:
     stairs = staircase(data.A, data.B)
     check_stabilizable(stairs)
-    weight = definite(data, data.settings.Q, "Q")
-    model, P = scaled(data, weight)
-    return stairs, model, *_normalized(model, weight, data.settings.R, P)
+    Q = definite(data, data.settings.Q, "Q")
+    model, P = scaled(data, Q)
+    return _Regulated(model, stairs, _normalized(model, Q, data.settings.R, P))
 
 
 def tube_problem(data: LocalData) -> tuple[Scaled, TubeProblem]:
     """What the tube of a subsystem whose state is known is designed from."""
-    stairs, model, Q, R, lqr, _ = _regulated(data)
-    return model, _tube_problem(model, stairs, Q, R, lqr)
+    regulated = _regulated(data)
+    return regulated.model, _tube_problem(regulated)
 
 
-def _tube_problem(
-    model: Scaled, stairs: Staircase, Q: Array, R: Array, lqr: Regulator
-) -> TubeProblem:
+def _tube_problem(regulated: _Regulated) -> TubeProblem:
+    """The tube may use ``1 - reserve`` of each state limit, so those rows are divided by that."""
+    model = regulated.model
     data, settings, left = model.data, model.data.settings, 1 - model.data.reserve
     if (left < 1 - tol.GREATEST_SHARE).any():
         limit, room = model.limit(row := int(np.argmin(left)))
@@ -100,17 +132,19 @@ def _tube_problem(
             f"be {room * data.reserve[row]:.4g}.",
             "Widen that limit, or narrow those of the signals that it reads directly.",
         )
-    shaping = Q, R, lqr
+    shaping = regulated.costs
     if settings.tube_Q is not settings.Q or settings.tube_R is not settings.R:
-        shaping = _normalized(model, definite(data, settings.tube_Q, "tube_Q"), settings.tube_R)[:3]
+        shaping = _normalized(model, definite(data, settings.tube_Q, "tube_Q"), settings.tube_R)
     return TubeProblem(
-        model.A,
-        model.B,
-        stairs,
-        model.state_rows / left[:, None],
-        model.input_rows,
-        model.sources,
-        *shaping,
+        A=model.A,
+        B=model.B,
+        stairs=regulated.stairs,
+        state_rows=model.state_rows / left[:, None],
+        input_rows=model.input_rows,
+        sources=model.sources,
+        Q=shaping.Q,
+        R=shaping.R,
+        lqr=shaping.lqr,
         objective=settings.tube,
         steps=settings.tube_steps,
         omega=settings.omega,
@@ -119,39 +153,50 @@ def _tube_problem(
 
 
 def _controller(data: LocalData, notes: list[str]) -> LocalDesign:
-    """The tube, the tightened limits and the terminal ingredients, for a state that is known."""
-    stairs, model, Q, R, lqr, level = _regulated(data)
-    problem, left = _tube_problem(model, stairs, Q, R, lqr), 1 - data.reserve
+    """The tube, the tightened limits and the terminal ingredients, for a state that is known.
+
+    Each limit ``row @ (x, u) <= 1`` is tightened to ``1 - reserve - h(row)``, where `h` is the
+    support function of the tube. Inputs, and states without a tube, also keep a small back-off.
+    """
+    regulated = _regulated(data)
+    model, (Q, R, lqr, level) = regulated.model, regulated.costs
+    problem = _tube_problem(regulated)
     try:
         tube = design_tube(problem, notes)
     except TooLarge as failure:
         raise _too_large(model, failure) from None
-    bounds = 1 - problem.shares(tube)
-    bounds[len(model.state_rows) :] -= tol.INPUT_BACKOFF
-    bounds[: len(left)] = bounds[: len(left)] * left - tol.STATE_BACKOFF * tube.is_point
-    terminal = terminal_ingredients(model, bounds, Q, R, lqr, level)
-    result = LocalDesign(model, Q, R, tube, bounds, lqr.K, lqr.P, *terminal)
+    state_bounds, input_bounds = np.split(1 - problem.shares(tube), [len(model.state_rows)])
+    state_backoff = tol.STATE_BACKOFF if tube.is_point else 0.0
+    bounds = np.append(
+        state_bounds * (1 - data.reserve) - state_backoff, input_bounds - tol.INPUT_BACKOFF
+    )
+    terminal_K, terminal_P, terminal_set = terminal_ingredients(model, bounds, Q, R, lqr, level)
+    result = LocalDesign(
+        model, Q, R, tube, bounds, lqr.K, lqr.P, terminal_K, terminal_P, terminal_set
+    )
     result = replace(result, offset_rate=offset_rate(result))
     _check_size(result)
     return result
 
 
-def _normalized(
-    model: Scaled, Q: Array, R: Array, P: Array | None = None
-) -> tuple[Array, Array, Regulator, float]:
-    """The weights and their regulator, divided by the level that makes the cost near one."""
+def _normalized(model: Scaled, Q: Array, R: Array, P: Array | None = None) -> _Costs:
+    """The user's weights in the units of `model`, divided so that ``max(diag(lqr.P)) = 1``.
+
+    `P` is a first guess of the Riccati solution, already in those units.
+    """
     Q, R = model.state_weight(Q), model.input_weight(R)
-    first = Q.diagonal().max()
-    lqr = regulator(model.A, model.B, Q / first, R / first, None if P is None else P / first)
-    second = lqr.P.diagonal().max()
-    level = first * second
-    return Q / level, R / level, lqr._replace(P=lqr.P / second, H=lqr.H / second), level
+    Q_size = Q.diagonal().max()
+    lqr = regulator(model.A, model.B, Q / Q_size, R / Q_size, None if P is None else P / Q_size)
+    P_size = lqr.P.diagonal().max()
+    level = Q_size * P_size
+    return _Costs(Q / level, R / level, lqr._replace(P=lqr.P / P_size, H=lqr.H / P_size), level)
 
 
 def _too_large(model: Scaled, failure: TooLarge) -> _Short:
+    """The refusal: which limit is short, by how much, and which source of `w` is most to blame."""
     limit, room = model.limit(failure.binding)
     unseen = np.pad(model.data.reserve, (0, len(model.input_rows)))[failure.binding] * room
-    beside = f" beside {unseen:.3g} for what the controller cannot see" * bool(unseen)
+    beside = f" beside {unseen:.3g} for what the controller cannot see" if unseen else ""
     room -= unseen
     needed = failure.share * room
     text = (
@@ -164,10 +209,10 @@ def _too_large(model: Scaled, failure: TooLarge) -> _Short:
     worst = int(np.argmax(failure.blame))
     source = model.sources[worst]
     factor = (1 - tol.STALL) * min(failure.allowed, 1.0) / failure.share
-    digits = 2 - int(np.floor(np.log10(factor)))
+    digits = 2 - int(np.floor(np.log10(factor)))  # rounded down to three significant ones
     factor = np.floor(factor * 10**digits) / 10**digits
-    part = 100 * failure.blame[worst]
-    culprit = f"The {source.kind} of {source.owner!r} contribute most ({part:.0f} %)."
+    percent = 100 * failure.blame[worst]
+    culprit = f"The {source.kind} of {source.owner!r} contribute most ({percent:.0f} %)."
     what = {"disturbances": "disturbances", "sensors": "noise"}.get(source.kind, "couplings")
     remedy = f"Widen that limit, or shrink all the {what} into it by a factor of {factor:g}."
     if what != "couplings":

@@ -46,20 +46,22 @@ class Observer:
 def as_controlled(
     data: LocalData, observer: Observer | None, reduction: Reduction | None
 ) -> LocalData:
-    """The data that the tube and the plan are made for: of the estimate, without unseen modes."""
+    """The data that the tube and the plan are made for: of the estimate, without unseen modes.
+
+    The estimate is disturbed by ``L (C (A e + w) + v)``. A source that a message can give stays a
+    source of its own, multiplied by ``L C``. All the rest is ``L basis c``, for `c` in the
+    observer's box.
+    """
     if observer and data.sensors:
-        heard = [i for i, source in enumerate(data.sources) if source.known]
-        seen = observer.gain @ data.sensors.C
-        sources = [data.sources[i]._replace(matrix=seen @ data.sources[i].matrix) for i in heard]
-        centres = [data.source_operating[i] for i in heard]
+        known = [i for i, source in enumerate(data.sources) if source.known]
+        LC = observer.gain @ data.sensors.C
+        sources = [data.sources[i]._replace(matrix=LC @ data.sources[i].matrix) for i in known]
+        centres = [data.source_operating[i] for i in known]
         axes, ends = np.eye(len(observer.basis)), np.append(observer.above, observer.below)
         if ends.any():
             box = Polytope(np.vstack([axes, -axes]), ends)
-            sources.append(
-                Source(
-                    data.name, "sensors", data.sensors.labels, observer.gain @ observer.basis, box
-                )
-            )
+            effect = observer.gain @ observer.basis
+            sources.append(Source(data.name, "sensors", data.sensors.labels, effect, box))
             centres.append(np.zeros(len(axes)))
         reserved = data.reserve + observer.reserve
         data = replace(
@@ -73,6 +75,7 @@ def as_controlled(
 
 
 def reduced(data: LocalData, reduction: Reduction | None) -> LocalData:
+    """The data for the smaller state ``T x``, which lacks the modes that nothing sees."""
     if reduction is None:
         return data
     (T, kept), states = reduction, data.states
@@ -101,7 +104,10 @@ class Hulls:
         return cls([part.hull for part in coupling_parts(sources, exact=True)], size)
 
     def supports(self, directions: Array) -> Array:
-        """Along each direction in the last axis."""
+        """The support function: the sum over the hulls of ``max(0, direction @ point)``.
+
+        Each direction runs along the last axis of `directions`.
+        """
         values = np.maximum(directions @ self.points.T, 0.0)
         return np.maximum.reduceat(values, self._starts, axis=-1).sum(axis=-1)
 
@@ -119,11 +125,22 @@ def spread(effect: Array, limits: Polytope, owner: str, labels: Sequence[str]) -
 
 
 class Uncertainty:
-    """What an observer of `data` is up against, in units of `scale` and without unseen modes."""
+    """The model and the sets that an observer of `data` works with.
+
+    All are over the state ``into @ x = T x / scale``, which lacks the modes that nothing sees.
+
+    Attributes
+    ----------
+    A, C : the model.
+    limits : the state limits, as ``limits @ x <= 1``.
+    coupling : ``W``.
+    without_messages : the part of ``W`` that no message can give.
+    noise : ``V``, in the units of the sensors.
+    first : the errors that the first estimate may have.
+    """
 
     def __init__(self, data: LocalData, reduction: Reduction | None, scale: Array) -> None:
-        n, own = len(data.A), data.own
-        T, self.kept = reduction or unreduced(n)
+        T, self.kept = reduction or unreduced(len(data.A))
         self.into, self.scale, self.size = T / scale[:, None], scale, len(scale)
         sensors = data.sensors
         assert sensors is not None
@@ -135,14 +152,17 @@ class Uncertainty:
             [source for source in sources if not source.known], self.size
         )
         self.noise = Hulls.of(sensors.sources, len(self.C))
-        first = Source(
-            data.name, "states", data.states.labels, self.into[:, :own], sensors.initial_error
-        )
+        from_plant = self.into[:, : data.own]
+        first = Source(data.name, "states", data.states.labels, from_plant, sensors.initial_error)
         self.first = Hulls.of([first], self.size)
 
 
 class ErrorSet:
-    """All errors that an observer with the gain `L`, in the plant's units, can have."""
+    """All errors that an observer with the gain `L`, in the plant's units, can have.
+
+    The prediction's error follows ``p+ = F p + drive``, with `drive` the set ``W - A L V``. The
+    attributes are in the units of `uncertainty`, and `radius` is the spectral radius of `F`.
+    """
 
     def __init__(self, uncertainty: Uncertainty, L: Array) -> None:
         self._given = given = uncertainty
@@ -157,43 +177,52 @@ class ErrorSet:
         self._powers = powers(self.F, _BLOCK + 1)
 
     def supports(self, directions: Array) -> Array:
-        """Of the estimate's error."""
+        """The support function of the estimate's error ``e = (I - L C) p - L v``."""
         noise = self._given.noise.supports(-directions @ self.L)
         return self._prediction_supports(directions @ self._corrected) + noise
 
     def innovation_supports(self, directions: Array) -> Array:
-        """Of the innovation, without the part that messages tell."""
+        """The support function of ``C (A e + w) + v``, without the part of `w` in messages."""
         given = self._given
-        seen = directions @ given.C
+        on_state = directions @ given.C
         return (
-            self.supports(seen @ given.A)
-            + given.without_messages.supports(seen)
+            self.supports(on_state @ given.A)
+            + given.without_messages.supports(on_state)
             + given.noise.supports(directions)
         )
 
     def holds(self, error: Array) -> bool:
-        """Whether a first estimate may have this error in the plant's own states."""
+        """Whether a first estimate may have this error in the plant's own states.
+
+        It may if the error lies in ``first + drive + F drive + F^2 drive + ...``. A linear program
+        looks for weights on the points of those hulls that sum to at most one in each.
+        """
         given = self._given
         point = given.into[:, : len(error)] @ error
         if np.abs(point).max(initial=0.0) <= tol.VIOLATION:
             return True
-        hulls, step = list(given.first.hulls), np.eye(given.size)
-        while np.abs(step).max() > tol.OMEGA and len(hulls) < tol.MOST_WEIGHTS and self.drive.hulls:
-            hulls, step = hulls + [hull @ step.T for hull in self.drive.hulls], self.F @ step
+        hulls, power = list(given.first.hulls), np.eye(given.size)
+        while (
+            np.abs(power).max() > tol.OMEGA and len(hulls) < tol.MOST_WEIGHTS and self.drive.hulls
+        ):
+            hulls += [hull @ power.T for hull in self.drive.hulls]
+            power = self.F @ power
         if not hulls:
             return False
         size, points = np.abs(point).max(), np.vstack(hulls)
         A = sparse.vstack([sparse.csr_array(points.T / size), membership(list(map(len, hulls))).T])
-        slack, ones = tol.OPTIMALITY, np.ones(len(hulls))
-        bounds = np.append(point / size - slack, 0 * ones), np.append(point / size + slack, ones)
-        return LinearProgram(A, *bounds, low=0.0).minimize(np.zeros(len(points))) is not None
+        lower = np.append(point / size - tol.OPTIMALITY, np.zeros(len(hulls)))
+        upper = np.append(point / size + tol.OPTIMALITY, np.ones(len(hulls)))
+        return LinearProgram(A, lower, upper, low=0.0).minimize(np.zeros(len(points))) is not None
 
     def _prediction_supports(self, directions: Array) -> Array:
+        """The support function of `p` at `c`: ``sum_k h_drive(c F^k) + max_k h_first(c F^k)``."""
         driven, first = np.zeros((2, len(directions)))
-        left = np.eye(self._given.size)
-        while np.abs(left).max() > tol.SOLVER:
-            paths = directions @ left @ self._powers[:-1]
+        block, leap = self._powers[:_BLOCK], self._powers[_BLOCK]
+        power = np.eye(self._given.size)
+        while np.abs(power).max() > tol.SOLVER:
+            paths = directions @ power @ block
             driven += self.drive.supports(paths).sum(axis=0)
             first = np.maximum(first, self._given.first.supports(paths).max(axis=0))
-            left = left @ self._powers[-1]
+            power = power @ leap
         return driven + first

@@ -1,7 +1,13 @@
-"""Gathering one subsystem's local data from the network."""
+"""Gathering one subsystem's local data from the network.
+
+Whatever acts on the subsystem and is not known to its controller becomes a source of `w`:
+
+    W = sum of A_ij X_j  +  sum of B_ij U_j  +  the unmeasured disturbances' sets
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,169 +35,200 @@ from .._tube.pieces import Source
 from .data import Group, Interface, LocalData, Sensors
 from .settings import Settings
 
-Term = tuple[Subsystem, int, Array]  # whose signals, of which kind, and their matrix
+
+class _Term(NamedTuple):
+    """``effect @ signals``, for all of one subsystem's signals of one kind."""
+
+    owner: Subsystem
+    kind: int
+    effect: Array
+
+
+class _Centred(NamedTuple):
+    """A source, and the values of its signals that its limits are measured from."""
+
+    source: Source
+    centre: Array
 
 
 def local_data(network: Network, name: str, settings: Settings) -> LocalData:
+    """Measured disturbances become the columns of ``E``, and all other terms become sources."""
     part = network[name]
     if network.held or needs_expansion(network, part, settings.uses):
         return _expanded_data(network, part, settings)
     terms = [
-        (network[other], kind, effect)
+        _Term(network[other], kind, effect)
         for kind, attribute in enumerate(COUPLINGS)
         for other, effect in getattr(part, attribute).items()
     ]
     if part.disturbance_labels:
-        terms.append((part, DISTURBANCES, part.E))
-    unknown, columns, measured, operating = [], [np.zeros((len(part.A), 0))], [], []
-    for owner, kind, effect in sorted(terms, key=lambda term: (term[1], term[0].name)):
+        terms.append(_Term(part, DISTURBANCES, part.E))
+    unknown, columns = [], [np.zeros((len(part.A), 0))]
+    measured_labels, measured_operating = [], []
+    for owner, kind, effect in sorted(terms, key=lambda term: (term.kind, term.owner.name)):
         if kind == DISTURBANCES:
-            told = is_measured(owner) & (effect.any(axis=0) | (owner is part))
-            columns.append(effect[:, told])
-            measured += [owner.disturbance_labels[i] for i in np.flatnonzero(told)]
-            operating += list(owner.operating_point[kind][told])
-            effect = effect * ~told
-        unknown.append((owner, kind, effect))
+            measured = is_measured(owner) & (effect.any(axis=0) | (owner is part))
+            columns.append(effect[:, measured])
+            measured_labels += [owner.disturbance_labels[i] for i in np.flatnonzero(measured)]
+            measured_operating += list(owner.operating_point[kind][measured])
+            effect = effect * ~measured
+        unknown.append(_Term(owner, kind, effect))
     states, inputs = (_group(network, part, kind) for kind in (STATES, INPUTS))
+    sources, source_operating = _sources(network, unknown)
     return LocalData(
-        name,
-        network.dt,
-        part.A,
-        part.B,
-        np.hstack(columns),
-        states,
-        inputs,
-        tuple(measured),
-        np.array(operating, dtype=float),
-        *_sources(network, unknown),
-        settings.well_posed(name, part.A, part.B, part.input_labels),
+        name=name,
+        dt=network.dt,
+        A=part.A,
+        B=part.B,
+        E=np.hstack(columns),
+        states=states,
+        inputs=inputs,
+        measured_labels=tuple(measured_labels),
+        measured_operating=np.array(measured_operating, dtype=float),
+        sources=sources,
+        source_operating=source_operating,
+        settings=settings.well_posed(name, part.A, part.B, part.input_labels),
     )
 
 
 def _expanded_data(network: Network, part: Subsystem, settings: Settings) -> LocalData:
+    """With states added for dead times, rates and outputs, and without the pinned inputs."""
     expansion = expand(network, part.name, settings.uses, knows_all=False)
     n, rows = len(expansion.keys), len(expansion.room)
     A, B, E, unknown = expansion.split(expansion.motion, n)
-    limits, _, _, besides = expansion.split(expansion.limits, rows)
-    every = _group(network, part, INPUTS)
+    limits, _, _, unseen = expansion.split(expansion.limits, rows)
+    all_inputs = _group(network, part, INPUTS)
     free = np.isin(part.input_labels, expansion.inputs)
-    bounded = with_rows(every.limits, every.limits.A[:, free].any(axis=1))
+    bounded = with_rows(all_inputs.limits, all_inputs.limits.A[:, free].any(axis=1))
     sensors = _sensors(network, part, expansion, settings)
     interface = Interface(
         added=tuple(expansion.added),
         state_start=np.array([start_value(network, label) for label in part.state_labels]),
         input_labels=part.input_labels,
-        input_values=every.operating,
+        input_values=all_inputs.operating,
         measured_default=network.operating(expansion.loads),
         drift=np.pad(drift(network, part.name), (0, len(expansion.added))),
         limit_texts=tuple(expansion.limit_texts),
     )
+    input_limits = Polytope(bounded.A[:, free], bounded.b)
+    sources, source_operating = _sources(network, _by_owner(network, unknown, n))
     return LocalData(
-        part.name,
-        network.dt,
-        A,
-        B,
-        E,
-        Group(expansion.labels, expansion.centre, Polytope(limits, expansion.room)),
-        Group(
-            tuple(expansion.inputs), every.operating[free], Polytope(bounded.A[:, free], bounded.b)
-        ),
-        tuple(expansion.loads),
-        network.centre(expansion.loads),
-        *_sources(network, _by_owner(network, unknown, n)),
-        settings.expanded(part, expansion).well_posed(part.name, A, B, expansion.inputs),
-        reserved=_reach(network, part, besides, rows) / expansion.room if besides else None,
+        name=part.name,
+        dt=network.dt,
+        A=A,
+        B=B,
+        E=E,
+        states=Group(expansion.labels, expansion.centre, Polytope(limits, expansion.room)),
+        inputs=Group(tuple(expansion.inputs), all_inputs.operating[free], input_limits),
+        measured_labels=tuple(expansion.loads),
+        measured_operating=network.centre(expansion.loads),
+        sources=sources,
+        source_operating=source_operating,
+        settings=settings.expanded(part, expansion).well_posed(part.name, A, B, expansion.inputs),
+        reserved=_reach(network, part, unseen, rows) / expansion.room if unseen else None,
         sensors=sensors,
         interface=interface,
     )
 
 
 def _group(network: Network, part: Subsystem, kind: int) -> Group:
-    own = labels(part, kind)
-    centre = network.centre(own) if network.held else part.operating_point[kind]
-    return Group(own, centre, shifted(getattr(part, LIMITS[kind]), -centre))
+    names = labels(part, kind)
+    centre = network.centre(names) if network.held else part.operating_point[kind]
+    return Group(names, centre, shifted(getattr(part, LIMITS[kind]), -centre))
 
 
 def felt_limits(network: Network, owner: Subsystem, kind: int) -> Group:
-    """What a neighbour may count on. Limits on outputs that are states' alone bound those too."""
+    """The limits that a neighbour may count on these signals to keep.
+
+    For states, those include each limit on outputs that depend on the owner's states alone.
+    """
     group, outputs = _group(network, owner, kind), owner.output_limits
     if kind != STATES or not len(outputs.b):
         return group
     others = [c for s, c in output_columns(network, owner).items() if s not in owner.state_labels]
     others += [path.on_outputs for path in owner._wiring.late]
-    pure = ~outputs.A[:, np.any([np.zeros(len(owner.C)), *others], axis=0)].any(axis=1)
+    reads_others = np.any([np.zeros(len(owner.C)), *others], axis=0)
+    on_states = ~outputs.A[:, reads_others].any(axis=1)
     room = outputs.b - outputs.A @ network.centre(owner.output_labels)
-    rows = np.vstack([group.limits.A, outputs.A[pure] @ owner.C])
-    return replace(group, limits=Polytope(rows, np.append(group.limits.b, room[pure])))
+    rows = np.vstack([group.limits.A, outputs.A[on_states] @ owner.C])
+    return replace(group, limits=Polytope(rows, np.append(group.limits.b, room[on_states])))
 
 
-def _by_owner(network: Network, terms: Terms, height: int) -> list[Term]:
-    """A term for each subsystem, kind and lag. A past value is within the same limits."""
-    places = {(*network.locate(label)[:2], lag) for label, lag in terms}
-    return [
-        (owner, kind, matrix(terms, [Past(label, lag) for label in labels(owner, kind)], height))
-        for owner, kind, lag in sorted(
-            places, key=lambda place: (place[1], place[0].name, place[2])
-        )
-    ]
+def _by_owner(network: Network, terms: Terms, height: int) -> list[_Term]:
+    """A term for each kind, subsystem and lag. A past value is within the same limits."""
+    groups = set()
+    for label, lag in terms:
+        owner, kind, _ = network.locate(label)
+        groups.add((kind, owner.name, lag))
+    grouped = []
+    for kind, name, lag in sorted(groups):
+        keys = [Past(label, lag) for label in labels(network[name], kind)]
+        grouped.append(_Term(network[name], kind, matrix(terms, keys, height)))
+    return grouped
 
 
-def _bounded(network: Network, owner: Subsystem, kind: int, effect: Array) -> tuple[Source, Array]:
+def _bounded(network: Network, term: _Term) -> _Centred:
+    """The term as a source, whose signals may be anywhere within their owner's limits."""
+    owner, kind, effect = term
     group = felt_limits(network, owner, kind)
     limits = _rows_that_matter(group.limits, effect)
-    return Source(owner.name, KINDS[kind], group.labels, effect, limits), group.operating
+    return _Centred(Source(owner.name, KINDS[kind], group.labels, effect, limits), group.operating)
 
 
-def _sources(network: Network, terms: list[Term]) -> tuple[tuple[Source, ...], tuple[Array, ...]]:
-    found: list[tuple[Source, Array]] = []
-    for owner, kind, effect in (term for term in terms if term[2].any()):
-        if kind == STATES and owner.sensor_labels is not None:
-            found += _as_measured(network, owner, effect)
+def _sources(network: Network, terms: list[_Term]) -> tuple[tuple[Source, ...], tuple[Array, ...]]:
+    """The sources that the terms amount to, and the centre of each."""
+    found: list[_Centred] = []
+    for term in terms:
+        if not term.effect.any():
+            continue
+        if term.kind == STATES and term.owner.sensor_labels is not None:
+            found += _as_measured(network, term.owner, term.effect)
         else:
-            found.append(_bounded(network, owner, kind, effect))
-    return tuple(source for source, _ in found), tuple(centre for _, centre in found)
+            found.append(_bounded(network, term))
+    return tuple(item.source for item in found), tuple(item.centre for item in found)
 
 
-def _as_measured(
-    network: Network, owner: Subsystem, effect: Array
-) -> Iterator[tuple[Source, Array]]:
-    """``A_ij x_j = H y_j - H v_j + (A_ij - H C_j) x_j``, of which a message gives the first term.
+def _as_measured(network: Network, owner: Subsystem, effect: Array) -> Iterator[_Centred]:
+    """The coupling ``A_ij = effect`` from a neighbour that has sensors, as up to three sources:
 
-    That is the whole of the coupling if the sensors read all that is felt, and else the part that
-    comes from states which they read one by one.
+        A_ij x_j = H y_j - H v_j + rest x_j,        rest = A_ij - H C_j
+
+    A message gives the first. `rest` is zero if the sensors read all that is felt. Otherwise `H`
+    covers only the states that they can give one by one.
     """
     sensors, noise, n = owner.sensor_labels or (), owner.noise, len(owner.A)
     assert noise is not None
     terms = expand(network, owner.name, Uses(), knows_all=False).sensors
-    own = [Past(label, 0) for label in owner.state_labels]
-    C = matrix(terms, own, len(sensors))
+    states = [Past(label, 0) for label in owner.state_labels]
+    C = matrix(terms, states, len(sensors))
     limits, axes = felt_limits(network, owner, STATES).limits, np.eye(len(sensors))
     above, below = (supports(limits, sign * C) + supports(noise, sign * axes) for sign in (1, -1))
-    besides = np.any(
-        [np.zeros(len(sensors)), *(c for k, c in terms.items() if k not in own)], axis=0
-    )
-    usable = np.isfinite(above + below) & ~besides
-    H, rest = _combination(effect, C * usable[:, None]), np.zeros(effect.shape)
+    others = [column for key, column in terms.items() if key not in states]
+    reads_others = np.any([np.zeros(len(sensors)), *others], axis=0)
+    is_usable = np.isfinite(above + below) & ~reads_others
+    usable_C = C * is_usable[:, None]
+    H, rest = _combination(effect, usable_C), np.zeros(effect.shape)
     if H is None:
         H, rest = np.zeros((len(effect), len(sensors))), effect.copy()
         for i in np.flatnonzero(effect.any(axis=0)):
-            if (reading := _combination(np.eye(n)[[i]], C * usable[:, None])) is not None:
+            if (reading := _combination(np.eye(n)[[i]], usable_C)) is not None:
                 H, rest[:, i] = H + effect[:, [i]] @ reading, 0.0
     used = H.any(axis=0)
     box = Polytope(np.vstack([axes[used], -axes[used]]), np.append(above[used], below[used]))
-    yield Source(owner.name, "states", sensors, H, box), network.centre(sensors)
+    yield _Centred(Source(owner.name, "states", sensors, H, box), network.centre(sensors))
     if (supports(noise, np.vstack([H, -H])) > 0).any():
-        yield (
-            Source(owner.name, "sensors", sensors, -H, _rows_that_matter(noise, H)),
-            np.zeros(len(sensors)),
-        )
+        source = Source(owner.name, "sensors", sensors, -H, _rows_that_matter(noise, H))
+        yield _Centred(source, np.zeros(len(sensors)))
     if rest.any():
-        source, centre = _bounded(network, owner, STATES, rest)
-        yield source._replace(sent=False), centre
+        source, centre = _bounded(network, _Term(owner, STATES, rest))
+        yield _Centred(source._replace(sent=False), centre)
 
 
 def _combination(wanted: Array, rows: Array) -> Array | None:
-    """A matrix `H` with ``H @ rows = wanted``, or None."""
+    """A matrix `H` with ``H @ rows = wanted``, or None.
+
+    Columns and rows are scaled to a greatest entry of one, so that units do not decide the rank.
+    """
     sizes = np.abs(np.vstack([rows, np.zeros(wanted.shape[1])])).max(axis=0)
     if wanted[:, sizes == 0].any():
         return None
@@ -224,37 +261,44 @@ def _reach(network: Network, part: Subsystem, terms: Terms, rows: int) -> Array:
 def _sensors(
     network: Network, part: Subsystem, expansion: Expansion, settings: Settings
 ) -> Sensors | None:
+    """The subsystem's sensors; None if its states are read exactly.
+
+    Whatever they read that the controller does not know counts as noise.
+    """
     tracked = tracked_by_sensors(part, expansion, settings)
     if (sensors := part.sensor_labels) is None:
         return None
     assert part.noise is not None
     assert part.initial_error is not None
     C, _, D, unknown = expansion.split(expansion.sensors, len(sensors))
-    sources = [_bounded(network, *term)[0] for term in _by_owner(network, unknown, len(sensors))]
+    sources = [_bounded(network, term).source for term in _by_owner(network, unknown, len(sensors))]
     if part.noise.b.any():
         sources.append(Source(part.name, "sensors", sensors, np.eye(len(sensors)), part.noise))
     rows = dict(zip(part.output_labels, part.C, strict=True))
     if not part._wiring.is_realization:
         rows = dict(zip(part.state_labels, np.eye(len(part.A)), strict=True)) | rows
     spare = {label: row for label, row in rows.items() if label not in sensors}
+    spare_rows = np.reshape([*spare.values()], (-1, len(part.A)))
     return Sensors(
-        sensors,
-        network.centre(sensors),
-        C,
-        D,
-        tuple(sources),
-        part.initial_error,
-        tracked,
-        tuple(spare),
-        np.pad(
-            np.reshape([*spare.values()], (-1, len(part.A))), [(0, 0), (0, len(expansion.added))]
-        ),
+        labels=sensors,
+        operating=network.centre(sensors),
+        C=C,
+        D=D,
+        sources=tuple(sources),
+        initial_error=part.initial_error,
+        tracked=tracked,
+        spare_labels=tuple(spare),
+        spare=np.pad(spare_rows, [(0, 0), (0, len(expansion.added))]),
     )
 
 
 def tracked_by_sensors(part: Subsystem, expansion: Expansion, settings: Settings) -> Array:
-    """Integral action removes an offset that it can see, so tracked signals must be measured."""
-    own = [Past(label, 0) for label in part.state_labels]
+    """The matrix that takes an error in the readings to that in the tracked signals.
+
+    Integral action removes only an offset that it can see, so with `offset_free` each tracked
+    signal must be a combination of the readings. Without, the matrix is zero.
+    """
+    states = [Past(label, 0) for label in part.state_labels]
     p, count = len(part.output_labels), len(part.sensor_labels or ())
     names = [part.state_labels[i] for i in settings.track]
     names += [part.output_labels[i] for i in settings.track_outputs]
@@ -262,18 +306,18 @@ def tracked_by_sensors(part: Subsystem, expansion: Expansion, settings: Settings
         return np.zeros((len(names), count))
     known = {*expansion.inputs, *expansion.loads}
     keys = [
-        k
-        for k in dict.fromkeys([*own, *expansion.outputs, *expansion.sensors])
-        if k.label not in known
+        key
+        for key in dict.fromkeys([*states, *expansion.outputs, *expansion.sensors])
+        if key.label not in known
     ]
     wanted = np.vstack(
         [
-            np.eye(len(own), len(keys))[list(settings.track)],
+            np.eye(len(states), len(keys))[list(settings.track)],
             matrix(expansion.outputs, keys, p)[list(settings.track_outputs)],
         ]
     )
     exact = part.sensor_labels is None
-    rows = np.eye(len(own), len(keys)) if exact else matrix(expansion.sensors, keys, count)
+    rows = np.eye(len(states), len(keys)) if exact else matrix(expansion.sensors, keys, count)
     result = np.zeros((len(names), len(rows)))
     for i, label in enumerate(names):
         if label in (part.sensor_labels or ()):
@@ -289,7 +333,10 @@ def tracked_by_sensors(part: Subsystem, expansion: Expansion, settings: Settings
 
 
 def _rows_that_matter(limits: Polytope, effect: Array) -> Polytope:
-    """Without bounds on signals that `effect` ignores: changing those redesigns nothing."""
+    """A box without its bounds on signals that `effect` ignores; any other set as it is.
+
+    A change of those bounds then causes no redesign.
+    """
     involved = limits.A != 0
     if (involved.sum(axis=1) > 1).any():
         return limits

@@ -37,15 +37,20 @@ class LocalDesign:
     offset_rate: float = 0.0  # of integral action, per sample
     observer: Observer | None = None
     reduction: Reduction | None = None
-    origin: LocalData | None = None  # the data that `model` is derived from by those two
+    origin: LocalData | None = None  # the data before `observer` and `reduction`, if it differs
 
     @property
     def given(self) -> LocalData:
         """The local data as the plant has it."""
         return self.origin or self.model.data
 
-    def with_data(self, data: Any) -> "LocalDesign":
-        """The same numbers for other local data, or for None while they travel."""
-        controlled = data and as_controlled(data, self.observer, self.reduction)
+    def with_data(self, data: LocalData) -> "LocalDesign":
+        """The same numbers for other local data, given as the plant has it."""
+        controlled = as_controlled(data, self.observer, self.reduction)
         origin = None if controlled is data else data
         return replace(self, model=replace(self.model, data=controlled), origin=origin)
+
+    def without_data(self) -> "LocalDesign":
+        """The numbers alone, for a receiver that has the data and calls `with_data` first."""
+        absent: Any = None
+        return replace(self, model=replace(self.model, data=absent), origin=None)

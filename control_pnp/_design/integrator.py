@@ -23,10 +23,16 @@ _CAUTION = 0.65  # how much of the rate is given up when the tube fills a limit
 
 
 def offset_rate(design: LocalDesign) -> float:
-    """How fast to learn the offset: what is best in the loop with the LQR law, or less.
+    """How fast to learn the offset: the rate that is best in the loop with the LQR law, or less.
 
-    Neighbours that integrate too raise the loop's gain, the more so the stronger the coupling.
-    The tube's share of the limits is the local measure of that.
+    With the reference at ``-offset``, the target is ``x_s = -gain[:n] offset``, and that loop is
+
+        x+      = closed x - pull offset        pull = (I - closed) gain[:n]
+        offset+ = offset + rate x[tracked]
+
+    The best rate gives it the least spectral radius. Neighbours that integrate too raise the loop's
+    gain, the more so the stronger the coupling. The tube's `share` of the limits is the local
+    measure of that, so the rate is lowered by the factor ``1 - _CAUTION * share``.
     """
     model, settings = design.model, design.model.data.settings
     if not (settings.offset_free and settings.track):
@@ -45,20 +51,28 @@ def offset_rate(design: LocalDesign) -> float:
 
 
 def lasting_offset(design: LocalDesign) -> Array:
-    """Without a tube: from a constant prediction error to the offset that it leaves."""
+    """Without a tube: from a constant prediction error to the offset that it leaves.
+
+    That is the tracked rows of ``(I - A - B plan_gain)^-1``.
+    """
     model, n = design.model, len(design.P)
     closed = model.A + model.B @ plan_gain(design)
     return np.linalg.inv(np.eye(n) - closed)[list(model.data.settings.track)]
 
 
 def plan_gain(design: LocalDesign) -> Array:
-    """The first input of the plan as a function of the error, while no limit binds."""
+    """The gain of the plan's first input, ``v_0 = gain @ e_0``, while no limit binds.
+
+    With the terminal cost of LQR, that is the LQR gain. Otherwise the plan `y` of `Prediction`
+    minimizes ``y' cost y = y'y + e_horizon' (terminal_P - P) e_horizon`` for the given ``e_0``,
+    and with ``e_horizon = 0`` if ``terminal="zero"``.
+    """
     settings, n = design.model.data.settings, len(design.P)
     if settings.terminal == "lqr":
         return design.K
     prediction = predict(design, settings.horizon)
     first, last = prediction.states[[0, -1]]
     cost = np.eye(first.shape[1]) + last.T @ (design.terminal_P - design.P) @ last
-    held = np.vstack([first, last]) if settings.terminal == "zero" else first
+    constraints = np.vstack([first, last]) if settings.terminal == "zero" else first
     root = np.linalg.inv(np.linalg.cholesky(cost)).T
-    return prediction.inputs[0] @ root @ linalg.pinv(held @ root, rtol=tol.ROUND_OFF)[:, :n]
+    return prediction.inputs[0] @ root @ linalg.pinv(constraints @ root, rtol=tol.ROUND_OFF)[:, :n]

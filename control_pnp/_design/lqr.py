@@ -44,7 +44,11 @@ def definite(data: LocalData, Q: Array, what: str) -> Array:
 
 
 def unseen_part(data: LocalData, sensed: Array | None = None) -> Reduction | None:
-    """Without the modes that would block a design, and that not even the `sensed` rows see."""
+    """The reduction that leaves out modes which would block a design; None if there are none.
+
+    Those are on or outside the unit circle, and no weight, reference or limit sees them, nor do
+    the `sensed` rows.
+    """
     settings = data.settings
     if is_definite(settings.Q) or isinstance(settings.terminal, Terminal):
         return None
@@ -55,17 +59,22 @@ def unseen_part(data: LocalData, sensed: Array | None = None) -> Reduction | Non
 
 
 def state_sizes(data: LocalData, Q: Array) -> Array:
+    """For each state, a deviation that costs about one under `Q`."""
     limited = intercepts(data.states.limits.A, data.states.limits.b)
     return cost_scale(data.A, data.B, Q, data.settings.R, limited)
 
 
 def scaled(data: LocalData, Q: Array) -> tuple[Scaled, Array]:
-    """Scale each state by how far it can go before the LQR response meets any limit.
+    """The model in units that suit its limits, and the Riccati solution in those units.
+
+    Each state is scaled by how far it can go before the LQR response meets any limit:
+
+        scale[i] = 1 / usage[i]
+        usage[i] = max over limits and steps k of |(state_rows; input_rows K) (A + B K)^k|[:, i]
 
     That covers states without limits of their own, and is not misled by a huge bound that
     stands for none. States that never meet a limit, or only through round-off in the model, get
     the same LQR cost as the others.
-    The Riccati solution comes along, in the new scale.
     """
     R = data.settings.R
     weights = input_weights(data.A, data.B, data.settings.Q, R)
@@ -73,28 +82,30 @@ def scaled(data: LocalData, Q: Array) -> tuple[Scaled, Array]:
     lqr = regulator(rough.A, rough.B, rough.state_weight(Q), rough.input_weight(R))
     outputs = np.vstack([rough.state_rows, rough.input_rows @ lqr.K])
     usage = np.abs(outputs @ powers(lqr.closed, _RESPONSE_STEPS)).max(axis=(0, 1), initial=0.0)
-    root = np.sqrt(np.diag(lqr.P))
-    root[root < _COSTLESS] = 1.0  # it has only the floor under Q, which says nothing of its size
-    level = (root[usage > 0] / usage[usage > 0]).min(initial=np.inf)
+    root_cost = np.sqrt(np.diag(lqr.P))
+    # A state with only the floor under Q has a cost that says nothing of its size.
+    root_cost[root_cost < _COSTLESS] = 1.0
+    level = (root_cost[usage > 0] / usage[usage > 0]).min(initial=np.inf)
     if np.isinf(level):
-        level = _coupling_level(rough, root)
-    alike = root / level  # the usage at which a state would cost as much as the tightest one
-    own = np.abs(rough.state_rows).max(axis=0, initial=0.0) > alike / tol.FARTHEST
-    meets = usage > alike * tol.ROUND_OFF * tol.FAR
-    states = 1 / np.maximum(usage, np.where(own, 0.0, alike / tol.FAR**meets))
+        level = _coupling_level(rough, root_cost)
+    alike = root_cost / level  # the usage at which a state would cost as much as the tightest one
+    has_limit = np.abs(rough.state_rows).max(axis=0, initial=0.0) > alike / tol.FARTHEST
+    meets_limit = usage > alike * tol.ROUND_OFF * tol.FAR
+    least_usage = np.where(meets_limit, alike / tol.FAR, alike)
+    states = 1 / np.maximum(usage, np.where(has_limit, 0.0, least_usage))
     # An input is as large as its limit, or as moves some state by that state's scale.
     effect = np.abs(rough.B / states[:, None]).max(axis=0)
-    inputs = np.maximum(np.abs(rough.input_rows).max(axis=0, initial=0.0), effect)
-    inputs = 1 / np.where(inputs > 0, inputs, 1 / level)
+    input_usage = np.maximum(np.abs(rough.input_rows).max(axis=0, initial=0.0), effect)
+    inputs = 1 / np.where(input_usage > 0, input_usage, 1 / level)
     model = Scaled(data, rough.state_scale * states, rough.input_scale * inputs)
     return model, lqr.P * np.outer(states, states)
 
 
-def _coupling_level(rough: Scaled, root: Array) -> float:
+def _coupling_level(rough: Scaled, root_cost: Array) -> float:
     """Without limits, the root of the cost of what one sample's coupling can add."""
     level = 0.0
     for source in rough.sources:
         extent = intercepts(source.limits.A, source.limits.b)
         pushes = np.abs(source.matrix) * np.where(np.isfinite(extent), extent, 0.0)
-        level = max(level, (root[:, None] * pushes).max())
+        level = max(level, (root_cost[:, None] * pushes).max())
     return level or 1.0

@@ -1,11 +1,12 @@
 """Whether a design that was made for some local data holds for other data."""
 
+from collections.abc import Sequence
 from dataclasses import fields, is_dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from .._base import tolerances as tol
+from .._base.arrays import Array
 from .._base.polytope import Polytope, factors
 from .._tube.pieces import Source
 from .data import LocalData
@@ -36,9 +37,9 @@ def relabelled(old: LocalData, new: LocalData) -> LocalData:
     }
     sources, centres = [], []
     for source, operating in zip(old.sources, old.source_operating, strict=True):
-        labels, operating = now.get(
-            source.owner if source.known else "", (source.labels, operating)
-        )
+        labels = source.labels
+        if source.known and source.owner in now:
+            labels, operating = now[source.owner]
         sources.append(source._replace(labels=labels))
         centres.append(operating)
     sensors = new.sensors and replace(new.sensors, sources=_noise(old))
@@ -52,7 +53,8 @@ def relabelled(old: LocalData, new: LocalData) -> LocalData:
     return old if same(old, result) else result
 
 
-def _own_numbers(data: LocalData) -> tuple[Any, ...]:
+def _own_numbers(data: LocalData) -> tuple[object, ...]:
+    """All that must be equal for a design to carry over."""
     limits = data.states.limits, data.inputs.limits
     sensors = data.sensors and (data.sensors.C, data.sensors.initial_error, data.sensors.tracked)
     centres = data.states.operating, data.inputs.operating
@@ -63,9 +65,9 @@ def _noise(data: LocalData) -> tuple[Source, ...]:
     return data.sensors.sources if data.sensors else ()
 
 
-def _terms(sources: tuple[Source, ...]) -> list[tuple[Any, ...]]:
+def _terms(sources: tuple[Source, ...]) -> list[tuple[object, ...]]:
     """The sources, with disturbances one by one and without their owner."""
-    terms: list[tuple[Any, ...]] = []
+    terms: list[tuple[object, ...]] = []
     for source in sources:
         if source.kind != "disturbances":
             terms.append((source.owner, source.kind, source.sent, source.matrix, source.limits))
@@ -76,13 +78,13 @@ def _terms(sources: tuple[Source, ...]) -> list[tuple[Any, ...]]:
     return terms
 
 
-def _loads(data: LocalData) -> list[np.ndarray]:
+def _loads(data: LocalData) -> list[Array]:
     """The column of each measured disturbance that has an effect."""
     effects = np.vstack([data.E, data.sensors.D]) if data.sensors else data.E
     return [effect for effect in effects.T if effect.any()]
 
 
-def _is_among(some: list[Any], every: list[Any]) -> bool:
+def _is_among(some: Sequence[object], every: Sequence[object]) -> bool:
     """Whether each of `some` has its own equal in `every`."""
     left = list(every)
     for item in some:
@@ -93,13 +95,13 @@ def _is_among(some: list[Any], every: list[Any]) -> bool:
     return True
 
 
-def same(first: Any, second: Any) -> bool:
+def same(first: object, second: object) -> bool:
     """Equality through dataclasses and tuples, with arrays equal up to round-off."""
     if first is second:
         return True
     if type(first) is not type(second):
         return False
-    if isinstance(first, np.ndarray):
+    if isinstance(first, np.ndarray) and isinstance(second, np.ndarray):
         if first.shape != second.shape:
             return False
         return bool((np.abs(first - second) <= tol.SOLVER * np.abs(first)).all())
@@ -107,6 +109,6 @@ def same(first: Any, second: Any) -> bool:
         return all(same(getattr(first, f.name), getattr(second, f.name)) for f in fields(first))
     if isinstance(first, Polytope | Terminal):
         return same(tuple(vars(first).values()), tuple(vars(second).values()))
-    if isinstance(first, tuple):
+    if isinstance(first, tuple) and isinstance(second, tuple):
         return len(first) == len(second) and all(map(same, first, second))
     return bool(first == second)

@@ -5,6 +5,7 @@ same, what it takes of each limit is linear in the ranges of the signals that th
 """
 
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -38,39 +39,39 @@ class Needs(NamedTuple):
     # For a limit on one signal, its side; the need is then in that signal's units, not a share.
     sides: list[Side | None]
     rooms: Array  # what each limit leaves, in the same units
-    texts: list[str]
+    texts: list[str]  # each limit as an inequality
 
 
 def needs(data: LocalData) -> Needs:
-    """Raises Refusal if there is no tube, however wide the limits."""
-    boxes = tuple(map(_in_a_box, data.sources))
-    data = replace(data, sources=boxes)
+    """The needs of the smallest tube, with each source covered by a box.
+
+    Raises Refusal if there is no tube, however wide the limits.
+    """
+    data = replace(data, sources=tuple(map(_in_a_box, data.sources)))
     model, problem = tube_problem(reduced(data, unseen_part(data)))
     pieces, solution = smallest_steering(problem, _ENOUGH)
-    values = problem.usage(solution.steering) / (1 - solution.alpha)
-    onward, backward = (np.maximum(sign * values, 0.0).sum(axis=0) for sign in (1, -1))
-    felt, columns, ranges, is_coupling = [], [], [], []
+    usage = problem.usage(solution.steering) / (1 - solution.alpha)
+    onward, backward = (np.maximum(sign * usage, 0.0).sum(axis=0) for sign in (1, -1))
+    felt, columns, ranges, from_neighbour = [], [], [], []
     for source in model.sources:
         for row, bound in zip(source.limits.A, source.limits.b, strict=True):
             felt.append(Side(source.labels[np.argmax(row != 0)], int(row.sum())))
             columns.append(_need(source.matrix @ row, pieces, onward, backward))
             ranges.append(bound)
-            is_coupling.append(source.kind != "disturbances")
-    gains, chosen = np.array(columns).T, np.array(is_coupling)
-    # The margin around the coupling is shared out among all of them.
-    explained, total = gains @ ranges, pieces.supports(values).sum(axis=(0, 1))
-    gains *= np.divide(total, explained, out=np.ones(len(total)), where=explained > 0).clip(1, 2)[
-        :, None
-    ]
+            from_neighbour.append(source.kind != "disturbances")
+    gains, is_coupling = np.array(columns).T, np.array(from_neighbour)
+    # What the margin omega takes is shared out among all ranges, which at most doubles a gain.
+    explained, total = gains @ ranges, pieces.supports(usage).sum(axis=(0, 1))
+    with_margin = np.divide(total, explained, out=np.ones(len(total)), where=explained > 0)
+    gains *= with_margin.clip(1, 2)[:, None]
     sides, rooms = _sides(model.data)
-    gains *= (rooms * np.pad(1 - data.reserve, (0, len(model.input_rows)), constant_values=1))[
-        :, None
-    ]
-    fixed = gains[:, ~chosen] @ np.array(ranges)[~chosen]
+    unreserved = np.pad(1 - data.reserve, (0, len(model.input_rows)), constant_values=1)
+    gains *= (rooms * unreserved)[:, None]
+    fixed = gains[:, ~is_coupling] @ np.array(ranges)[~is_coupling]
     fixed[: len(data.reserve)] += data.reserve * rooms[: len(data.reserve)]
-    texts = [model.limit(row)[0] for row in range(len(sides))]
-    kept = [side for side, flag in zip(felt, chosen, strict=True) if flag]
-    return Needs(kept, gains[:, chosen], fixed, sides, rooms, texts)
+    texts = [model.limit(row).text for row in range(len(sides))]
+    couplings = list(compress(felt, from_neighbour))
+    return Needs(couplings, gains[:, is_coupling], fixed, sides, rooms, texts)
 
 
 def _in_a_box(source: Source) -> Source:
@@ -80,13 +81,18 @@ def _in_a_box(source: Source) -> Source:
 
 
 def _need(push: Array, pieces: Pieces, onward: Array, backward: Array) -> Array:
-    """What a push takes: as the piece that it lies along, or else as those along the axes."""
+    """The share of each limit that the tube needs for one `push` on the state.
+
+    The push is steered like the point of `pieces` that it lies along, or else like those along the
+    axes. `onward` has, by point and limit, what steering the point takes, and `backward` has the
+    same for its negative.
+    """
     along = pieces.points @ push / (pieces.points**2).sum(axis=1)
     misses = np.abs(push - along[:, None] * pieces.points).max(axis=1)
     used = np.arange(len(along)) == np.argmin(misses)
     if misses.min() > tol.RESIDUAL * np.abs(push).max():
         on_axis = np.flatnonzero(np.count_nonzero(pieces.points, axis=1) == 1)
-        first = np.unique(np.argmax(pieces.points[on_axis] != 0, axis=1), return_index=True)[1]
+        _, first = np.unique(np.argmax(pieces.points[on_axis] != 0, axis=1), return_index=True)
         used = np.isin(np.arange(len(along)), on_axis[first])
     return np.maximum(along * used, 0.0) @ onward + np.maximum(-along * used, 0.0) @ backward
 

@@ -32,21 +32,37 @@ class _Candidate(NamedTuple):
     radius: float  # the size of its slowest mode
 
 
+class _Box(NamedTuple):
+    """The points ``basis @ c`` with ``-below <= c <= above``."""
+
+    basis: Array
+    above: Array
+    below: Array
+
+
 def kalman_gain(A: Array, C: Array, W: Array, V: Array, first: Array, doubt: float) -> Array:
-    """In filter form, for states of size one and covariances of `w`, `v` and the first error."""
-    seen = (C**2).sum(axis=1)
-    noise = (np.diag(V)[seen > 0] / seen[seen > 0]).min(initial=np.inf)
-    level = (
-        max(W.diagonal().max(), first.diagonal().max(), noise if np.isfinite(noise) else 0.0) or 1.0
-    )
+    """The Kalman gain in filter form, ``L = P C' (C P C' + V)^-1``, for states of size one.
+
+    `W`, `V` and `first` are the covariances of `w`, `v` and the first error. `P` solves the
+    filter's Riccati equation after `doubt` in the model has raised them, with `level` their size:
+
+        W <- (W + doubt first) / level + doubt^2 I
+        V <- V / level + (doubt / 10)^2 diag(C C')
+    """
+    sensitivity = (C**2).sum(axis=1)
+    reads_state = sensitivity > 0
+    least_noise = (np.diag(V)[reads_state] / sensitivity[reads_state]).min(initial=np.inf)
+    least_noise = least_noise if np.isfinite(least_noise) else 0.0
+    level = max(W.diagonal().max(), first.diagonal().max(), least_noise) or 1.0
     W = (W + doubt * first) / level + doubt**2 * np.eye(len(A))
-    V = V / level + np.diag(np.where(seen > 0, (0.1 * doubt) ** 2 * seen, 1.0))
+    V = V / level + np.diag(np.where(reads_state, (0.1 * doubt) ** 2 * sensitivity, 1.0))
     unit = np.sqrt(np.diag(V))
     dual = regulator(A.T, C.T / unit, W, V / np.outer(unit, unit))
     return np.linalg.solve(dual.H, C / unit[:, None] @ dual.P).T / unit
 
 
 def undetected_modes(A: Array, C: Array) -> list[complex]:
+    """The unobservable eigenvalues of `A` on or outside the unit circle."""
     return [mode for mode in staircase(A.T, C.T).fixed_modes if abs(mode) >= 1 - tol.RANK]
 
 
@@ -58,25 +74,30 @@ def design_observer(data: LocalData, responses: Array) -> Observer:
     found = _candidates(data, responses)
     if not found:
         assert data.sensors is not None
-        given = _uncertainty(data)[1]
+        _, given = _uncertainty(data)
         modes = undetected_modes(given.A, given.C)
         cause = f"do not detect its mode at {modes[0]:.4g}" if modes else "barely see a slow mode"
         raise Refusal(
             f"its sensors ({listed(data.sensors.labels)}) {cause}. {advice(data, responses)}"
         )
-    least = min(own.need for own in found)
-    allowed = [own for own in found if own.need <= least + _SPARE * max(tol.SHARE - least, 0.0)]
-    return min(allowed, key=lambda own: own.need + _PRICE / (1 - own.radius)).observer
+    least = min(candidate.need for candidate in found)
+    most = least + _SPARE * max(tol.SHARE - least, 0.0)
+    allowed = [candidate for candidate in found if candidate.need <= most]
+    return min(
+        allowed, key=lambda candidate: candidate.need + _PRICE / (1 - candidate.radius)
+    ).observer
 
 
 def advice(data: LocalData, responses: Array) -> str:
-    """The one sensor that would help most, if it were exact."""
+    """A sentence that names the one sensor which would help most, if it were exact.
+
+    That leaves the fewest modes undetected, and then needs the least of the limits.
+    """
     scores = {}
     for label, better in _with_one_more(data):
-        given = _uncertainty(better)[1]
-        need = min(
-            (own.need for own in _candidates(better, responses, _DOUBTS[1::2])), default=np.inf
-        )
+        _, given = _uncertainty(better)
+        candidates = _candidates(better, responses, _DOUBTS[1::2])
+        need = min((candidate.need for candidate in candidates), default=np.inf)
         scores[label] = len(undetected_modes(given.A, given.C)), need
     assert data.sensors is not None
     if not scores:
@@ -101,43 +122,46 @@ def _with_one_more(data: LocalData) -> Iterator[tuple[str, LocalData]]:
             yield label, replace(data, sensors=replace(sensors, sources=tuple(quiet)))
     padded = tuple(s._replace(matrix=np.pad(s.matrix, [(0, 1), (0, 0)])) for s in sensors.sources)
     for label, row in zip(sensors.spare_labels, sensors.spare, strict=True):
-        yield (
-            label,
-            replace(data, sensors=replace(sensors, C=np.vstack([sensors.C, row]), sources=padded)),
-        )
+        extended = replace(sensors, C=np.vstack([sensors.C, row]), sources=padded)
+        yield label, replace(data, sensors=extended)
 
 
 def _uncertainty(data: LocalData) -> tuple[Reduction | None, Uncertainty]:
     assert data.sensors is not None
     reduction = unseen_part(data, data.sensors.C)
     scale = state_sizes(data, data.settings.Q)
-    return reduction, Uncertainty(
-        data, reduction, scale if reduction is None else scale[reduction.kept]
-    )
+    if reduction is not None:
+        scale = scale[reduction.kept]
+    return reduction, Uncertainty(data, reduction, scale)
 
 
 def _candidates(
     data: LocalData, responses: Array, doubts: tuple[float, ...] = _DOUBTS
 ) -> list[_Candidate]:
-    """An observer for each doubt that gives a stable one."""
+    """An observer for each doubt that gives a stable one.
+
+    Of each limit it needs the `reserve` for its error, plus the sum over all steps of the greatest
+    response to its corrections. Those are ``L C w`` for the part of `w` in messages, and `L` times
+    the box around the rest of the innovation.
+    """
     reduction, given = _uncertainty(data)
-    own = given.kept < data.own  # the added states are remembered, not estimated
-    block = np.ix_(own, own)
-    heard = [
-        part.hull for part in coupling_parts([s for s in data.sources if s.known], exact=False)
-    ]
+    estimated = given.kept < data.own  # the added states are remembered, not estimated
+    block = np.ix_(estimated, estimated)
+    known_sources = [source for source in data.sources if source.known]
+    known_hulls = [part.hull for part in coupling_parts(known_sources, exact=False)]
     found = []
     for doubt in doubts:
         with suppress(Refusal):
-            spreads = given.coupling.spread[block], given.noise.spread, given.first.spread[block]
+            W, V = given.coupling.spread[block], given.noise.spread
+            first = given.first.spread[block]
             L = np.zeros((len(data.A), len(given.C)))
-            gain = kalman_gain(given.A[block], given.C[:, own], *spreads, doubt)
-            L[given.kept[own]] = gain * given.scale[own, None]
+            gain = kalman_gain(given.A[block], given.C[:, estimated], W, V, first, doubt)
+            L[given.kept[estimated]] = gain * given.scale[estimated, None]
             errors = ErrorSet(given, L)
             basis, above, below = _innovation_box(given, errors)
             reserve = errors.supports(given.limits) * (1 + tol.OPTIMALITY)
             assert data.sensors is not None
-            pushes = [hull @ (L @ data.sensors.C).T for hull in heard]
+            pushes = [hull @ (L @ data.sensors.C).T for hull in known_hulls]
             pushes += [
                 np.outer([a, -b], push)
                 for a, b, push in zip(above, below, (L @ basis).T, strict=True)
@@ -149,22 +173,33 @@ def _candidates(
     return found
 
 
-def _innovation_box(given: Uncertainty, errors: ErrorSet) -> tuple[Array, Array, Array]:
-    """A box around the innovation: along the sensors' own axes, or along its principal ones."""
+def _innovation_box(given: Uncertainty, errors: ErrorSet) -> _Box:
+    """A box around the innovation: along the sensors' own axes, or along its principal ones.
+
+    The principal axes come from treating the sets' spreads as covariances:
+
+        spread = C (F prediction F' + A L V (A L)' + W) C' + V
+
+    Here `prediction` is that of `p`, and `W` is without what messages give. Of the two boxes, the
+    one is taken whose edges are shorter in sum once they are multiplied by `L`.
+    """
     prediction = lyapunov(errors.F.T, errors.drive.spread) + given.first.spread
-    noise = given.A @ errors.L
-    spread = errors.F @ prediction @ errors.F.T + noise @ given.noise.spread @ noise.T
-    spread = given.C @ (spread + given.without_messages.spread) @ given.C.T + given.noise.spread
+    AL, V, W = given.A @ errors.L, given.noise.spread, given.without_messages.spread
+    carried = errors.F @ prediction @ errors.F.T + AL @ V @ AL.T
+    spread = given.C @ (carried + W) @ given.C.T + V
     bases = [np.eye(len(spread))]
     if len(spread) > 1 and (unit := np.sqrt(np.abs(np.diag(spread)))).all():
         values, vectors = linalg.eigh(spread / np.outer(unit, unit))
         root = unit[:, None] * vectors * np.sqrt(np.maximum(values, tol.SOLVER))
-        bases.append(root @ np.linalg.svd(errors.L @ root)[2].T)
+        bases.append(root @ np.linalg.svd(errors.L @ root).Vh.T)
     boxes = []
     for basis in bases:
         coordinates = np.linalg.inv(basis)
-        ends = errors.innovation_supports(np.vstack([coordinates, -coordinates])) * (
-            1 + tol.OPTIMALITY
-        )
-        boxes.append((basis, ends[: len(basis)], ends[len(basis) :]))
-    return min(boxes, key=lambda box: np.linalg.norm(errors.L @ box[0], axis=0) @ (box[1] + box[2]))
+        ends = errors.innovation_supports(np.vstack([coordinates, -coordinates]))
+        above, below = np.split(ends * (1 + tol.OPTIMALITY), 2)
+        boxes.append(_Box(basis, above, below))
+
+    def edge_lengths(box: _Box) -> float:
+        return np.linalg.norm(errors.L @ box.basis, axis=0) @ (box.above + box.below)
+
+    return min(boxes, key=edge_lengths)

@@ -12,28 +12,28 @@ from .ingredients import LocalDesign
 
 
 class OwnStates:
+    """``into @ x`` is the controller's state for a deviation `x`, with the added states at rest."""
+
     def __init__(self, design: LocalDesign) -> None:
         given, n = design.given, len(design.given.A)
         T, kept = design.reduction or unreduced(n)
-        self.labels, self.operating = (
-            given.states.labels[: given.own],
-            given.states.operating[: given.own],
-        )
-        self.into = T[:, : given.own]  # a deviation, with the added states at rest
+        self.labels = given.states.labels[: given.own]
+        self.operating = given.states.operating[: given.own]
+        self.into = T[:, : given.own]
         self._is_own, self._kept = kept < given.own, kept[kept < given.own]
 
     def row(self, direction: Array) -> Array | None:
-        """The row that reads the same from the controller's state; None if there is none."""
+        """The `row` with ``row @ into = direction``; None if that reads a left-out mode."""
         row = np.pad(direction[self._kept], (0, len(self.into) - len(self._kept)))
         return row if np.allclose(row @ self.into, direction, atol=0) else None
 
     def values(self, states: Array) -> Array:
-        """From the controller's states in the last axis. Those that it leaves out are NaN."""
+        """The plant's own states, from the controller's in the last axis; NaN if left out."""
         result = np.full((*states.shape[:-1], len(self.labels)), np.nan)
         result[..., self._kept] = states[..., self._is_own]
         return result
 
     def section(self, rows: Array, bounds: Array) -> Polytope:
-        """A set of the controller's deviations, as one of the plant's states in absolute units."""
+        """The plant's states `x` with ``rows @ into @ (x - operating) <= bounds``."""
         rows = rows @ self.into
         return shifted(Polytope(rows[rows.any(axis=1)], bounds[rows.any(axis=1)]), self.operating)

@@ -25,7 +25,11 @@ class Prediction(NamedTuple):
 
 
 def roots(design: LocalDesign) -> tuple[Array, Array]:
-    """The maps from `y` to the first state and to a correction."""
+    """The maps from the blocks of `y` to the first state and to a correction.
+
+    Under ``v_t = K e_t + c_t``, a plan costs ``e_0' P e_0`` plus ``c_t' H c_t`` for each step, with
+    ``H = R + B' P B``. So ``first' P first = I`` and ``correction' H correction = I``.
+    """
     B = design.model.B
     first, correction = (
         np.linalg.inv(np.linalg.cholesky(M)).T for M in (design.P, design.R + B.T @ design.P @ B)
@@ -34,6 +38,7 @@ def roots(design: LocalDesign) -> tuple[Array, Array]:
 
 
 def predict(design: LocalDesign, horizon: int) -> Prediction:
+    """Runs ``e_(t+1) = A e_t + B v_t`` with ``v_t = K e_t + c_t`` on matrices over `y`."""
     A, B = design.model.A, design.model.B
     n, m = B.shape
     first, correction = roots(design)

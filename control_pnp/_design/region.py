@@ -30,6 +30,17 @@ class Trajectories(NamedTuple):
 def trajectories(
     design: LocalDesign, columns: Columns, steady: Array, length: int, *, terminal: bool
 ) -> Trajectories:
+    """The constraints of one sample's problem, for a plan of `length` steps around `steady`.
+
+    The variables are ``y = (e_0, v_0, ..., e_length, v_length, beta)``, and the rows are, in order:
+
+        model.rows @ (steady + (e_t, v_t)) <= design.bounds         for t < length
+        e_length in the terminal set                                if `terminal`
+        columns.sums @ beta <= 1
+        e_(t+1) = A e_t + B v_t                                     for t < length
+
+    The state that is served is ``start @ y = e_0 + G beta``.
+    """
     model, final = design.model, design.terminal_set
     n, m = model.B.shape
     now, after = sparse.eye_array(length, length + 1), sparse.eye_array(length, length + 1, k=1)
@@ -46,19 +57,23 @@ def trajectories(
     above, equal = np.concatenate([room, end, np.ones(len(columns.sums))]), np.zeros(length * n)
     free = np.full((length + 1) * (n + m), np.inf)
     return Trajectories(
-        sparse.block_array(blocks),
-        np.append(np.full(len(above), -np.inf), equal),
-        np.append(above, equal),
-        np.append(-free, columns.lower),
-        np.append(free, np.ones(len(columns.lower))),
-        sparse.hstack([sparse.kron(first, state), sparse.coo_array(columns.G)], format="csr"),
+        A=sparse.block_array(blocks),
+        lower=np.append(np.full(len(above), -np.inf), equal),
+        upper=np.append(above, equal),
+        low=np.append(-free, columns.lower),
+        high=np.append(free, np.ones(len(columns.lower))),
+        start=sparse.hstack([sparse.kron(first, state), sparse.coo_array(columns.G)], format="csr"),
     )
 
 
 def error_program(
     seen: Array, limits: Array, bounds: Array, moves: bool, rank: float
 ) -> RoundedProgram:
-    """A program over the error `e` and, if it `moves`, over every admissible steady state `s`."""
+    """A program over the error `e` and, if it `moves`, over every admissible steady state `s`.
+
+    Admissible means ``limits @ s <= STEADY_SHARE * bounds``. Only the directions of `e` that the
+    rows `seen` read, to the tolerance `rank`, take part.
+    """
     if not moves:
         return RoundedProgram(seen, np.zeros(0), rank)
     program = RoundedProgram(seen, axis_scales(limits), rank)

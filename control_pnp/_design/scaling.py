@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,11 @@ from .._base.arrays import Array
 from .._base.polytope import describe, shifted, unit
 from .._tube.pieces import Source
 from .data import LocalData
+
+
+class DescribedLimit(NamedTuple):
+    text: str  # the inequality, in the user's labels and units
+    room: float  # what it leaves at the held point, in those units
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,14 +66,15 @@ class Scaled:
     def input_weight(self, R: Array) -> Array:
         return R * np.outer(self.input_scale, self.input_scale)
 
-    def limit(self, row: int | np.integer) -> tuple[str, float]:
-        """A row of `rows` as text, and the room that it leaves in the units of that text."""
+    def limit(self, row: int | np.integer) -> DescribedLimit:
+        """A row of `rows`, for messages and figures."""
         group, count = self.data.states, len(self.state_rows)
         if row < count and self.data.interface:
             text, size = self.data.interface.limit_texts[row]
-            return text, group.limits.b[row] / size
+            return DescribedLimit(text, group.limits.b[row] / size)
         if row >= count:
             group, row = self.data.inputs, row - count
         absolute = shifted(group.limits, group.operating)
         normal = absolute.A[row]
-        return describe(normal, absolute.b[row], group.labels), group.limits.b[row] / unit(normal)
+        text = describe(normal, absolute.b[row], group.labels)
+        return DescribedLimit(text, group.limits.b[row] / unit(normal))

@@ -1,8 +1,8 @@
 """The tuning of one local controller."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar, TypeVarTuple
 
 import numpy as np
 
@@ -29,6 +29,9 @@ from .._model.expansion import Expansion, Uses
 from .._model.limits import as_polytope, tidy
 from .._model.sizes import definite_input_weight
 from .._model.subsystem import Subsystem
+
+_Value = TypeVar("_Value")
+_Arguments = TypeVarTuple("_Arguments")
 
 
 class Terminal:
@@ -95,15 +98,22 @@ class Settings:
 
     @property
     def uses(self) -> Uses:
+        """The outputs and input moves that this tuning needs added states for."""
+
         def places(*weights: Array | None) -> list[int]:
-            found = (np.flatnonzero(np.diag(W)).tolist() for W in weights if W is not None)
-            return sorted({i for own in found for i in own})
+            diagonals = (np.diag(W) for W in weights if W is not None)
+            return sorted({i for diagonal in diagonals for i in np.flatnonzero(diagonal).tolist()})
 
         weighted = places(self.output_Q, self.tube_output_Q)
         return Uses(self.track_outputs, weighted, places(self.R_rate))
 
     def expanded(self, part: Subsystem, expansion: Expansion) -> "Settings":
-        """The same tuning for the subsystem with its added states, and without pinned inputs."""
+        """The same tuning for the subsystem with its added states, and without pinned inputs.
+
+        Outputs and input moves are then rows over the state, so their weights join `Q`:
+
+            Q + output_rows' output_Q output_rows + move_rows' R_rate move_rows
+        """
         added = len(expansion.added)
         free = [part.input_labels.index(label) for label in expansion.inputs]
         if isinstance(self.terminal, Terminal) and (added or len(free) < len(self.R)):
@@ -145,7 +155,7 @@ class Settings:
         return np.vstack([self.Q, self.tube_Q, np.eye(len(self.Q))[list(self.track)], limits])
 
     def well_posed(self, name: str, A: Array, B: Array, inputs: Sequence[str]) -> "Settings":
-        """With a definite weight on the inputs, which may be a mere trace."""
+        """The same tuning, with a trace added to `R` and `tube_R` where they are semidefinite."""
         R = definite_input_weight(A, B, self.Q, self.R)
         same = self.tube_R is self.R and self.tube_Q is self.Q
         tube_R = R if same else definite_input_weight(A, B, self.tube_Q, self.tube_R)
@@ -167,7 +177,7 @@ class LabelledWeight(NamedTuple):
     outputs: Array
 
 
-DEFAULTS: dict[str, Any] = {
+DEFAULTS: dict[str, object] = {
     "R_rate": None,
     "terminal": "lqr",
     "track": None,
@@ -183,7 +193,8 @@ DEFAULTS: dict[str, Any] = {
 REQUIRED = ("Q", "R", "horizon")
 
 
-def read_settings(part: Subsystem, given: Mapping[str, Any]) -> Settings:
+def read_settings(part: Subsystem, given: Mapping[str, object]) -> Settings:
+    """One subsystem's options, checked. One that is absent or None takes its default."""
     who = f"Subsystem {part.name!r}"
     values = DEFAULTS | {key: value for key, value in given.items() if value is not None}
     if not part.input_labels:
@@ -192,78 +203,87 @@ def read_settings(part: Subsystem, given: Mapping[str, Any]) -> Settings:
         if key not in values:
             raise ModelError(f"{who} has no {key}. Give one value for all, or add it to the dict.")
 
-    def optional(key: str, read: Any, *arguments: Any) -> Any:
-        return None if values[key] is None else read(values[key], f"{who}: {key}", *arguments)
+    def required(
+        key: str, read: Callable[[object, str, *_Arguments], _Value], *arguments: *_Arguments
+    ) -> _Value:
+        return read(values[key], f"{who}: {key}", *arguments)
 
-    def weights(key: str, default: Any = (None, None)) -> tuple[Any, Array | None]:
-        """On the states or inputs, and on the outputs."""
-        value, what = values[key], f"{who}: {key}"
-        if value is None:
-            return default
-        labels = part.state_labels if key.endswith("Q") else part.input_labels
-        if key.endswith("Q") and weighs_outputs(part, value):
-            value = LabelledWeight(np.zeros(len(labels)), value)
-        if not isinstance(value, LabelledWeight):
-            return as_weight(value, what, labels), None
-        on_outputs = (
-            as_weight(value.outputs, what, part.output_labels) if np.any(value.outputs) else None
-        )
-        return as_weight(value.own, what, labels), on_outputs
+    def optional(
+        key: str, read: Callable[[object, str, *_Arguments], _Value], *arguments: *_Arguments
+    ) -> _Value | None:
+        return None if values[key] is None else required(key, read, *arguments)
 
     if not isinstance(values["offset_free"], bool | np.bool_):
         raise ModelError(f"{who}: offset_free is {values['offset_free']!r}. Give True or False.")
-    (Q, output_Q), R = weights("Q"), weights("R")[0]
-    tube_Q, tube_output_Q = weights("tube_Q", (Q, output_Q))
+    Q, output_Q = required("Q", _state_weights, part)
+    R = required("R", _input_weight, part)
+    tube_Q, tube_output_Q = optional("tube_Q", _state_weights, part) or (Q, output_Q)
     track, track_outputs = tracked_places(part, values["track"])
     return Settings(
         Q=Q,
         R=R,
-        R_rate=weights("R_rate")[0] if part.input_labels else None,
+        R_rate=optional("R_rate", _input_weight, part) if part.input_labels else None,
         output_Q=output_Q,
         tube_output_Q=tube_output_Q,
         track_outputs=track_outputs,
-        horizon=optional("horizon", as_count, tol.MOST_HORIZON),
+        horizon=required("horizon", as_count, tol.MOST_HORIZON),
         terminal=_read_terminal(part, values["terminal"]),
         track=track,
         offset_free=bool(values["offset_free"]),
-        on_infeasible=optional("on_infeasible", as_choice, ("raise", "recover")),
-        tube=optional("tube", as_choice, ("shaped", "smallest", "report")),
+        on_infeasible=required("on_infeasible", as_choice, ("raise", "recover")),
+        tube=required("tube", as_choice, ("shaped", "smallest", "report")),
         tube_steps=optional("tube_steps", as_count, tol.MOST_STEPS),
         tube_share=optional("tube_share", _within, 0.0, tol.GREATEST_SHARE),
         tube_Q=tube_Q,
-        tube_R=weights("tube_R", (R, None))[0],
+        tube_R=R if values["tube_R"] is None else required("tube_R", _input_weight, part),
         omega=optional("omega", _within, tol.LEAST_OMEGA, 1.0),
     )
 
 
-def weighs_outputs(part: Subsystem, value: Any) -> bool:
-    """A plain `Q` is on the states, but those of a transfer function mean nothing to its user."""
-    return part._wiring.is_realization and not isinstance(value, LabelledWeight)
+def _state_weights(value: object, what: str, part: Subsystem) -> tuple[Array, Array | None]:
+    """The weight on the states, and that on the outputs if there is one.
+
+    A plain `Q` is on the states, but on the outputs of a transfer function, whose states mean
+    nothing to its user.
+    """
+    if isinstance(value, LabelledWeight):
+        on_states: object = value.own
+        on_outputs: object = value.outputs
+    elif part._wiring.is_realization:
+        on_states, on_outputs = np.zeros(len(part.state_labels)), value
+    else:
+        return as_weight(value, what, part.state_labels), None
+    has_outputs = np.asarray(on_outputs).any()
+    output_Q = as_weight(on_outputs, what, part.output_labels) if has_outputs else None
+    return as_weight(on_states, what, part.state_labels), output_Q
 
 
-def tracked_places(part: Subsystem, value: Any) -> tuple[tuple[int, ...], tuple[int, ...]]:
+def _input_weight(value: object, what: str, part: Subsystem) -> Array:
+    on_inputs = value.own if isinstance(value, LabelledWeight) else value
+    return as_weight(on_inputs, what, part.input_labels)
+
+
+def tracked_places(part: Subsystem, value: object) -> tuple[tuple[int, ...], tuple[int, ...]]:
     """The tracked states and outputs. An index counts states, or a transfer function's outputs."""
     states, outputs, what = part.state_labels, part.output_labels, f"Subsystem {part.name!r}: track"
-    items = spelt_out(as_list(value), states + outputs)
-    is_output = [
-        item in outputs if isinstance(item, str) else part._wiring.is_realization for item in items
-    ]
-    return (
-        state_indices(
-            states, [i for i, flag in zip(items, is_output, strict=True) if not flag], what
-        ),
-        state_indices(outputs, [i for i, flag in zip(items, is_output, strict=True) if flag], what),
-    )
+    of_states, of_outputs = [], []
+    for item in spelt_out(as_list(value), states + outputs):
+        is_output = item in outputs if isinstance(item, str) else part._wiring.is_realization
+        if is_output:
+            of_outputs.append(item)
+        else:
+            of_states.append(item)
+    return state_indices(states, of_states, what), state_indices(outputs, of_outputs, what)
 
 
-def _within(value: Any, what: str, least: float, most: float) -> float:
+def _within(value: object, what: str, least: float, most: float) -> float:
     number = as_positive(value, what)
     if not least <= number <= most:
         raise ModelError(f"{what} is {number:g}. Give a fraction from {least:g} to {most:g}.")
     return number
 
 
-def _read_terminal(part: Subsystem, value: Any) -> str | Terminal:
+def _read_terminal(part: Subsystem, value: object) -> str | Terminal:
     what = f"Subsystem {part.name!r}: terminal"
     if not isinstance(value, Terminal):
         if isinstance(value, str) and value in ("lqr", "zero"):
@@ -284,7 +304,7 @@ def _read_region(part: Subsystem, region: Polytope, what: str) -> Polytope:
     return tidy(as_polytope(region, part.state_labels, f"{what} region"), what)
 
 
-def state_indices(labels: Sequence[str], value: Any, what: str) -> tuple[int, ...]:
+def state_indices(labels: Sequence[str], value: object, what: str) -> tuple[int, ...]:
     """Distinct states, from labels or indices."""
     indices = []
     for item in spelt_out(as_list(value), labels):

@@ -14,8 +14,10 @@ from .ingredients import LocalDesign
 class Target:
     """Steady states ``s = (x_s, u_s)`` for a measured disturbance `d` and references `r`.
 
-    Tracked states come as near their references as they can. Whatever freedom is left goes to
-    the least stage cost.
+    They solve ``(I - A) x_s - B u_s = E d``. Among those, the tracked states come as near their
+    references as they can, by least squares. Whatever freedom is left goes to the least stage cost
+    ``x_s' Q x_s + u_s' R u_s``. That gives ``s = gain @ (d, r)``. If this breaks
+    ``model.rows @ s <= bounds``, a quadratic program moves it along `free` until it does not.
     """
 
     def __init__(self, design: LocalDesign) -> None:
@@ -37,10 +39,9 @@ class Target:
         rank = np.count_nonzero(values > tol.RANK)
         inverse = right[:rank].T / values[:rank] @ left[:, :rank].T
         gain += self.free @ inverse @ (wanted - gain[self.tracked])
-        spare = self.free @ right[rank:].T
-        self.gain = gain - spare @ np.linalg.solve(
-            spare.T @ self._cost @ spare, spare.T @ self._cost @ gain
-        )
+        spare = self.free @ right[rank:].T  # steady directions that move no tracked state
+        weighted = spare.T @ self._cost
+        self.gain = gain - spare @ np.linalg.solve(weighted @ spare, weighted @ gain)
 
     @property
     def reference_gain(self) -> Array:
@@ -52,16 +53,20 @@ class Target:
         steady = self.gain @ np.concatenate([d, r])
         room = self.bounds - self._design.model.rows @ steady
         if (room < 0).any():
-            free = np.full(self.free.shape[1], np.inf)
-            bounds = np.append(-free, room - np.inf), np.append(free, room)
-            if not len(free) or (move := self._program.solve(*bounds)) is None:
+            unbounded = np.full(self.free.shape[1], np.inf)
+            lower, upper = np.append(-unbounded, room - np.inf), np.append(unbounded, room)
+            if not len(unbounded) or (move := self._program.solve(lower, upper)) is None:
                 return None
             steady = steady + self.free @ move
         return steady, bool((np.abs(steady[self.tracked] - r) <= tol.REFERENCE).all())
 
     @property
     def move_cost(self) -> Array:
-        """Of a move along `free`: what it takes the tracked states from their references."""
+        """The `H` of the cost ``z' H z`` for moving the steady state by ``free @ z``.
+
+        It is the squared distance that the tracked states move, plus a trace that makes it
+        definite, and is scaled to a greatest entry of one.
+        """
         moved = self.free[self.tracked]
         H = moved.T @ moved
         H += tol.RESIDUAL * (np.abs(H).max() or 1.0) * np.eye(len(H))

@@ -16,7 +16,10 @@ from .settings import Terminal
 def terminal_ingredients(
     model: Scaled, bounds: Array, Q: Array, R: Array, lqr: Regulator, level: float
 ) -> tuple[Array, Array, TerminalSet]:
-    """The law, cost and set; `Q`, `R` and `lqr` are the user's costs divided by `level`."""
+    """The terminal law ``v = K e``, cost ``e' P e`` and set, within the tightened `bounds`.
+
+    All are in the units of `model`. `Q`, `R` and `lqr` are the user's costs divided by `level`.
+    """
     choice, moves = model.data.settings.terminal, model.data.moves
     if choice == "zero":
         return lqr.K, lqr.P, origin(*model.B.shape)
@@ -32,7 +35,7 @@ def terminal_ingredients(
 
 
 def origin(n: int, m: int) -> TerminalSet:
-    """The steady state alone."""
+    """The terminal set ``e = 0``: the steady state alone."""
     return TerminalSet(
         np.vstack([np.eye(n), -np.eye(n)]), np.zeros((2 * n, n + m)), np.zeros(2 * n)
     )
@@ -47,10 +50,15 @@ def too_few_steps(horizon: int, steps: int) -> str:
 
 
 def maximal_set(closed: Array, K: Array, rows: Array, bounds: Array, *, moves: bool) -> TerminalSet:
-    """All errors from which the law keeps ``rows @ (x, u) <= bounds`` for ever.
+    """The maximal invariant set of ``e+ = closed e`` within the limits (Gilbert and Tan).
 
-    Limits are pushed through the closed loop until they add nothing (Gilbert and Tan's
-    construction). If the steady state `moves`, that must hold for each admissible one.
+    It holds the errors `e` from a steady state `s` for which
+
+        rows @ (s + (I; K) closed^k e) <= bounds        for all k >= 0
+
+    Rows are added for k = 0, 1, ... until the next ones add nothing. If the steady state `moves`,
+    that must hold for each admissible one; otherwise ``s = 0``. A one-sided limit would need
+    endless rows, so it is closed on both sides, `FAR` times as far out.
     """
     n = len(closed)
     outputs = rows @ np.vstack([np.eye(n), K])
@@ -59,7 +67,7 @@ def maximal_set(closed: Array, K: Array, rows: Array, bounds: Array, *, moves: b
     steady = np.pad(rows * moves, [(0, 2 * len(one_sided)), (0, 0)])
     limits = np.append(bounds, np.ones(2 * len(one_sided)))
     program = error_program(_seen_over_time(errors, closed), rows, bounds, moves, tol.RANK)
-    width = n + rows.shape[1] * moves
+    width = n + rows.shape[1] if moves else n
     fresh, found_limits = np.hstack([errors, steady]), []
     found: list[Array] = []
     while len(found) < tol.MOST_TERMINAL_STEPS:
@@ -91,7 +99,11 @@ def _is_one_sided(rows: Array) -> np.ndarray:
 
 
 def _seen_over_time(rows: Array, closed: Array) -> Array:
-    """A square root of the observability Gramian of `rows`, which is the more accurate form."""
+    """Rows that read all that ``rows @ closed^k`` does for any `k`.
+
+    They are `rows` if those have full rank with room to spare. Otherwise they are a square root of
+    the observability Gramian, which is more accurate than the Gramian itself.
+    """
     values = np.linalg.svd(rows, compute_uv=False)
     if len(values) == len(closed) and values[-1] * tol.FAR > values[0]:
         return rows  # they see every direction well enough at once
@@ -103,14 +115,17 @@ def _seen_over_time(rows: Array, closed: Array) -> Array:
 
 
 def _checked_cost(closed: Array, stage: Array, floor: Array, P: Array) -> Array:
-    """The user's `P`, raised by the cost to go of the `floor` that made their `Q` definite."""
+    """The user's `P`, raised by the cost to go of the `floor` that made their `Q` definite.
+
+    It is refused unless `closed` is stable and ``P - closed' P closed - stage`` is semidefinite.
+    """
     if (radius := spectral_radius(closed)) >= 1:
         raise Refusal(
             f"the terminal law u = -K x leaves a mode of size {radius:.4g}, against Assumption 4. "
             "Give a stabilizing K, with the sign that ct.dlqr uses."
         )
     P = P + lyapunov(closed, floor)
-    if relative(P - closed.T @ P @ closed - stage, P + stage)[0] < -tol.CERTIFICATE:
+    if relative(P - closed.T @ P @ closed - stage, P + stage).min() < -tol.CERTIFICATE:
         raise Refusal(
             "the terminal cost falls by less than the stage cost, against Assumption 4 (iv). "
             "Take P from ct.dlyap((A - B K).T, Q + K.T R K), or a multiple above one of that."
@@ -121,6 +136,7 @@ def _checked_cost(closed: Array, stage: Array, floor: Array, P: Array) -> Array:
 def _checked_region(
     model: Scaled, bounds: Array, closed: Array, K: Array, region: Polytope
 ) -> TerminalSet:
+    """The user's region in scaled units, if it is invariant and within the tightened limits."""
     if model.data.moves:
         raise Refusal(
             "a fixed terminal region cannot follow references or measured disturbances. Leave "
@@ -140,7 +156,7 @@ def _checked_region(
     if (excess > 1 + tol.RESIDUAL).any():
         raise Refusal(
             f"the terminal region reaches {excess.max():.3g} times as far as the tightened limit "
-            f"{model.limit(int(np.argmax(excess)))[0]} allows, against Assumption 4 (ii) and "
+            f"{model.limit(int(np.argmax(excess))).text} allows, against Assumption 4 (ii) and "
             "(iii). Shrink it by that factor, or leave region out."
         )
     return TerminalSet(rows, np.zeros((len(rows), model.rows.shape[1])), unit.b)

@@ -177,7 +177,7 @@ def _work(parcel: list[LocalData]) -> list[_Result]:
         try:
             found = design(data, notes)
             record = record_of(LocalController(LocalLaw(found)))
-            results.append(_Result(found.with_data(None), notes, record))  # the caller has the data
+            results.append(_Result(found.without_data(), notes, record))  # the caller has the data
         except (Refusal, SolverError) as reason:
             results.append(
                 _Result(None, notes, None, str(reason), getattr(reason, "local_remedy", ""))
