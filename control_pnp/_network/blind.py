@@ -38,24 +38,19 @@ class CouplingBlind:
         trial: bool = False,
     ) -> Outcome:
         ports = self.ports
-        outcome = Outcome(np.empty(len(ports.inputs)), memory, [], [])
+        outcome = Outcome(np.empty(len(ports.inputs)), memory, recovered=[], unreachable=[])
         reasons: dict[str, str] = {}
         for name, local in self._locals.items():
-            own_r = r[ports.references.find(local.ports.references.labels)]
+            x_i, d_i = x[ports.states.of[name]], d[ports.measured.of[name]]
+            r_i = r[ports.references.find(local.ports.references.labels)]
             try:
-                own = local.step(
-                    x[ports.states.of[name]],
-                    d[ports.measured.of[name]],
-                    own_r,
-                    memory,
-                    trial=trial,
-                )
+                result = local.step(x_i, d_i, r_i, memory, trial=trial)
             except InfeasibleError as error:
                 reasons |= error.reasons
                 continue
-            outcome.input[ports.inputs.of[name]] = own.input
-            outcome.recovered.extend(own.recovered)
-            outcome.unreachable.extend(own.unreachable)
+            outcome.input[ports.inputs.of[name]] = result.input
+            outcome.recovered.extend(result.recovered)
+            outcome.unreachable.extend(result.unreachable)
         if reasons:
             raise InfeasibleError(reasons)
         return outcome

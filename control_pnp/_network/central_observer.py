@@ -1,4 +1,4 @@
-"""One Kalman gain for a whole network, for the yardsticks."""
+"""One Kalman gain for a whole network, for the centralized and coupling-blind baselines."""
 
 from collections.abc import Callable
 
@@ -27,24 +27,30 @@ def central_gain(
     seen: Reduction,
     scale: Array,
 ) -> Array:
-    """The matrices are over the network's states and then the added ones, which get no gain."""
+    """The gain `L` of ``estimate = prediction + L (y - C prediction)``, in the plant's units.
+
+    The matrices are over the network's states and then the added ones, which get no gain. The gain
+    is designed for the reduced state that `seen` gives, divided by `scale`. The spreads of the
+    bounded disturbances, the noise and the first error stand in for covariances.
+    """
     states, disturbances = network.signals[STATES], network.signals[DISTURBANCES]
-    own = len(states)
-    if own > tol.MOST_OBSERVED_STATES:
+    n = len(states)
+    if n > tol.MOST_OBSERVED_STATES:
         raise ModelError(
-            f"One observer for {own} states is past the limit of {tol.MOST_OBSERVED_STATES}. Use "
+            f"One observer for {n} states is past the limit of {tol.MOST_OBSERVED_STATES}. Use "
             "design, whose observers are local."
         )
-    kept = seen.kept[seen.kept < own]
-    into = sparse.csr_array(seen.T)[seen.kept < own].toarray() / scale[kept, None]
-    A_own, C_own = into @ A[:, kept] * scale[kept], C[:, kept].toarray() * scale[kept]
-    pushes, added = E.toarray(), (np.arange(len(scale)) >= own)[:, None]
-    for _ in range(len(scale) - own):  # a delayed disturbance arrives in the end
+    kept = seen.kept[seen.kept < n]
+    into = sparse.csr_array(seen.T)[seen.kept < n].toarray() / scale[kept, None]
+    A_seen, C_seen = into @ A[:, kept] * scale[kept], C[:, kept].toarray() * scale[kept]
+    pushes, added = E.toarray(), (np.arange(len(scale)) >= n)[:, None]
+    for _ in range(len(scale) - n):  # a delayed disturbance arrives in the end
         pushes = pushes * ~added + A @ (pushes * added)
 
-    def total(
+    def covariance(
         effect: Array, signals: Signals, bound: Callable[[Subsystem], Polytope | None]
     ) -> Array:
+        """The spread of ``effect @ signals``, with each subsystem's signals within its `bound`."""
         return sum(
             (
                 spread(effect[:, at], limits, name, [signals.labels[i] for i in at])
@@ -55,21 +61,23 @@ def central_gain(
         )
 
     try:
-        if modes := undetected_modes(A_own, C_own):
-            hidden = linalg.svd(np.vstack([A_own - modes[0] * np.eye(len(kept)), C_own]))[2][-1]
+        if modes := undetected_modes(A_seen, C_seen):
+            # The mode's eigenvector is the null vector of the Popov-Belevitch-Hautus matrix.
+            *_, right = linalg.svd(np.vstack([A_seen - modes[0] * np.eye(len(kept)), C_seen]))
+            hidden = right[-1]
             best = _sensor_for(network, states.labels[kept[np.argmax(np.abs(hidden))]])
             raise Refusal(
                 f"the sensors ({listed(network.readings.labels)}) do not detect the mode at "
                 f"{modes[0]:.4g}. A sensor for {best!r} would help most."
             )
-        W = total(
+        W = covariance(
             into @ pushes,
             disturbances,
             lambda p: shifted(p.disturbance_limits, -network.centre(p.disturbance_labels)),
         )
-        V = total(np.eye(len(C_own)), network.readings, lambda part: part.noise)
-        first = total(into[:, :own], states, lambda part: part.initial_error)
-        gain = kalman_gain(A_own, C_own, W, V, first, _DOUBT if W.any() else 1.0)
+        V = covariance(np.eye(len(C_seen)), network.readings, lambda part: part.noise)
+        first = covariance(into[:, :n], states, lambda part: part.initial_error)
+        gain = kalman_gain(A_seen, C_seen, W, V, first, _DOUBT if W.any() else 1.0)
     except Refusal as reason:
         raise DesignError(dict.fromkeys(network.parts, str(reason))) from None
     L = np.zeros(C.T.shape)

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Collection, Mapping
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -22,8 +22,27 @@ from .policy import Lost, Outcome
 from .stacked import Stacked
 
 
+class _TerminalSet(NamedTuple):
+    """``rows @ e + steady @ s <= bounds``; with ``terminal="zero"``, an equality."""
+
+    rows: Array | sparse.sparray
+    steady: Array | sparse.sparray
+    bounds: Array
+
+
 class Centralized:
-    """One sparse problem over the errors from a steady state, and a move of that steady state."""
+    """A `Policy` that solves one sparse problem for the whole network, without a tube.
+
+    In the units of `Stacked`, with ``z_t = (e_t, v_t)`` the error from the steady state `s`:
+
+        minimize    sum over t < horizon of z_t' cost z_t  +  e_horizon' P e_horizon
+        subject to  e_0 = x - x_s,    e_(t+1) = dynamics @ z_t
+                    rows @ (s + z_t) <= 1,    but for the limits on the present state
+                    e_horizon in the terminal set
+
+    The input is ``u_s + v_0``. If that problem is infeasible, `s` may `move` to another admissible
+    steady state, at the price ``PRIORITY * |move|^2``.
+    """
 
     slots, spare = (), 0
 
@@ -42,21 +61,24 @@ class Centralized:
         if self._ends_at_target:
             self._lengthen()
             self._P = sparse.csr_array((n, n))
-            self._final = sparse.eye_array(n), sparse.csr_array((n, size)), np.zeros(n)
+            self._final = _TerminalSet(
+                sparse.eye_array(n), sparse.csr_array((n, size)), np.zeros(n)
+            )
         else:
             self._use_lqr(terminal)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_lock": None}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state, _lock=threading.Lock())
 
     def _lengthen(self) -> None:
         """A plan that must end at a steady state needs the steps to get from one to another."""
         n = self._model.n
         if self._horizon < n <= tol.MOST_DENSE_STATES:
-            steps = staircase(*np.hsplit(self._model.dynamics.toarray(), [n])).steps
+            A, B = np.hsplit(self._model.dynamics.toarray(), [n])
+            steps = staircase(A, B).steps
             if self._horizon < steps:
                 warn(f"The plant: {too_few_steps(self._horizon, steps)}")
                 self._horizon = steps
@@ -79,7 +101,7 @@ class Centralized:
             )
         except (Refusal, SolverError) as reason:
             raise DesignError(dict.fromkeys(self._names, str(reason))) from None
-        self._P, self._final = lqr.P, (final.rows, final.steady, final.bounds)
+        self._P, self._final = lqr.P, _TerminalSet(final.rows, final.steady, final.bounds)
 
     def step(
         self,
@@ -104,16 +126,23 @@ class Centralized:
                     u = self._solve(self._movable, error, steady)
         if u is None or steady is None:
             if trial:
-                return Outcome(self.ports.inputs.operating, memory, self._names, [])
+                return Outcome(
+                    self.ports.inputs.operating, memory, recovered=self._names, unreachable=[]
+                )
             raise InfeasibleError(self._reasons(error, steady))
-        missed = np.abs(steady[model.tracked] - model.deviations(d, r)[1]) > tol.REFERENCE
+        _, wanted = model.deviations(d, r)
+        missed = np.abs(steady[model.tracked] - wanted) > tol.REFERENCE
         references = self.ports.references
         unreachable = [references.owners[references.labels[i]] for i in np.flatnonzero(missed)]
         return Outcome(
-            u * model.scale[n:] + model.operating[n:], memory, [], list(dict.fromkeys(unreachable))
+            input=u * model.scale[n:] + model.operating[n:],
+            memory=memory,
+            recovered=[],
+            unreachable=list(dict.fromkeys(unreachable)),
         )
 
     def _reasons(self, x: Array, steady: Array | None) -> dict[str, str]:
+        """Why the problem is infeasible at the scaled state `x`, by subsystem."""
         if steady is None:
             reason = "no steady state balances the measured disturbances. Widen the limits."
             return dict.fromkeys(self._names, reason)
@@ -125,6 +154,7 @@ class Centralized:
         return dict.fromkeys(self._names, reason)
 
     def _target(self, d: Array, r: Array) -> Array | None:
+        """The ideal steady state, or else the nearest admissible one; None if there is none."""
         model = self._model
         steady = model.ideal(d, r)
         room = tol.STEADY_SHARE * self._bounds - model.rows @ steady
@@ -137,13 +167,17 @@ class Centralized:
         return None if move is None else steady + move
 
     def _solve(self, program: QuadraticProgram, x: Array, steady: Array) -> Array | None:
+        """The first input, scaled; None if the problem is infeasible.
+
+        The bounds are those on the variables, and then those on the rows of `_program`.
+        """
         model, n, horizon = self._model, self._model.n, self._horizon
         size, moves = len(steady), program is not self._fixed
         used = model.rows @ steady
         limits = np.tile(self._bounds - used, horizon)
         limits[: self._state_rows] = np.inf  # the present state is as it is
-        final = self._final[2] - self._final[1] @ steady
-        free = np.full(horizon * size + n + size * moves, np.inf)
+        final = self._final.bounds - self._final.steady @ steady
+        free = np.full(horizon * size + n + (size if moves else 0), np.inf)
         equal = np.append(x - steady[:n], np.zeros(horizon * n))
         upper = [free, equal, limits, final]
         lower = [
@@ -158,9 +192,11 @@ class Centralized:
         solution = program.solve(np.concatenate(lower), np.concatenate(upper))
         if solution is None:
             return None
-        return (steady + solution[:size] + (solution[-size:] if moves else 0))[n:]
+        first, move = solution[:size], solution[-size:] if moves else 0
+        return (steady + first + move)[n:]
 
     def _program(self, *, moves: bool) -> QuadraticProgram:
+        """The problem over ``(z_0, ..., z_(horizon-1), e_horizon)``, and `move` if `s` `moves`."""
         model, horizon = self._model, self._horizon
         n, size = model.dynamics.shape
         state, each = sparse.eye_array(n, size), sparse.eye_array(horizon + 1)
@@ -170,21 +206,19 @@ class Centralized:
             sparse.eye_array(horizon + 1, k=-1), model.dynamics
         )
         limits = sparse.kron(sparse.eye_array(horizon, horizon + 1), model.rows)
-        rows, steady = (sparse.csr_array(M) for M in self._final[:2])
-        blocks = [
-            [motion.tocsc()[:, :path], sparse.kron(sparse.eye_array(horizon + 1, 1), state)],
-            [limits.tocsc()[:, :path], sparse.vstack([model.rows] * horizon)],
-            [rows @ last, steady],
-            [None, model.balance],
-            [None, model.rows],
-        ]
-        costs = [
-            *[model.cost] * horizon,
-            sparse.csr_array(self._P),
-            tol.PRIORITY * sparse.eye_array(size),
-        ]
-        if not moves:
-            blocks, costs = [row[:1] for row in blocks[:3]], costs[:-1]
+        final = sparse.csr_array(self._final.rows) @ last
+        motion, limits = motion.tocsc()[:, :path], limits.tocsc()[:, :path]
+        blocks = [[motion], [limits], [final]]
+        costs = [*[model.cost] * horizon, sparse.csr_array(self._P)]
+        if moves:
+            blocks = [
+                [motion, sparse.kron(sparse.eye_array(horizon + 1, 1), state)],
+                [limits, sparse.vstack([model.rows] * horizon)],
+                [final, sparse.csr_array(self._final.steady)],
+                [None, model.balance],  # the steady state stays steady,
+                [None, model.rows],  # and admissible
+            ]
+            costs.append(tol.PRIORITY * sparse.eye_array(size))
         return QuadraticProgram(sparse.block_diag(costs), sparse.block_array(blocks, format="csr"))
 
     @cached_property
@@ -197,5 +231,6 @@ class Centralized:
 
     @cached_property
     def _nearest(self) -> QuadraticProgram:
+        """The cheapest move of a steady state that brings it within the limits."""
         model = self._model
         return QuadraticProgram(model.steady_cost, sparse.vstack([model.balance, model.rows]))

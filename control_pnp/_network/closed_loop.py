@@ -3,12 +3,13 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from .._base import tolerances as tol
-from .._base.arrays import Array
+from .._base.arrays import Array, Indices
 from .._base.errors import PnPError
 from .._base.stability import is_stable
 from .._design.data import LocalData
@@ -16,7 +17,7 @@ from .._model.assembly import assemble, matrices
 from .._model.expanded import expanded_plant
 from .._model.network import Network
 from .._model.subsystem import INPUTS, STATES
-from .._model.unseen import unreduced
+from .._model.unseen import Reduction, unreduced
 from .._online.law import LocalLaw
 from .._online.linear_loop import LinearLoop, linear_loop, loop_share
 from .policy import Ports
@@ -31,6 +32,14 @@ _LEAST_SAMPLES = 300  # that a run may take; more while it stays within this man
 _LOCAL_STEPS, _LOCAL_STEPS_WITH_HULLS = 40_000, 900
 
 
+class _LinearController(NamedTuple):
+    """Each is a matrix over one controller's readings, its filter's memory, and its offsets."""
+
+    input: Array
+    next_memory: Array
+    next_offsets: Array
+
+
 class LoopPlant:
     """The sampled network with its dead times, from which loops are cut."""
 
@@ -43,11 +52,11 @@ class LoopPlant:
         The plant's own states come first, subsystem after subsystem.
         """
         full, A, B, C = self._model
-        places = [np.split(full.signals[STATES].of[n], [laws[n].given.own]) for n in laws]
-        x = np.concatenate([own for own, _ in places] + [added for _, added in places])
+        places = [np.split(full.signals[STATES].of[name], [laws[name].given.own]) for name in laws]
+        x = np.concatenate([physical for physical, _ in places] + [added for _, added in places])
         u = full.signals[INPUTS].find(ports.inputs.labels)
-        A, B, C = A[x][:, x], B[x][:, u], C[self.network.readings.find(ports.states.labels)][:, x]
-        return A, B, C
+        y = self.network.readings.find(ports.states.labels)
+        return A[x][:, x], B[x][:, u], C[y][:, x]
 
     @cached_property
     def _model(self) -> tuple[Network, sparse.csr_array, sparse.csr_array, sparse.csr_array]:
@@ -55,83 +64,114 @@ class LoopPlant:
         C = sparse.eye_array(len(full.signals[STATES]), format="csr")
         if full.has_delays or full.has_sensors:
             expanded = expanded_plant(full)
-            full, C = expanded.network, expanded.readings()[0]
+            full = expanded.network
+            C, _ = expanded.readings()
         A, B, _ = matrices(full)
         return full, A, B, C
 
 
 def is_linear_stable(plant: LoopPlant, laws: Laws, factor: float) -> bool:
-    """Whether the loop of the linear laws is stable, with all rates times `factor`."""
+    """Whether the loop of the linear laws is stable, with all rates times `factor`.
+
+    Without observers, it is enough that each subsystem's own loop takes less than the whole of its
+    limits. Otherwise the loop is assembled over ``(x, memory, offsets)``:
+
+        x+ = A x + B to_input s,    memory+ = to_memory s,    offsets+ = to_offset s
+
+    Here `s` holds the readings ``C x``, the memory and the offsets, controller after controller.
+    """
     loops = {name: linear_loop(law, factor * law.design.offset_rate) for name, law in laws.items()}
     if not any(law.design.observer for law in laws.values()) and all(
         loop_share(laws[name], loop) < tol.GREATEST_SHARE for name, loop in loops.items()
     ):
         return True
     ports = _about_zero(plant.network, laws, distributed=False).ports
-    each = [_linear_controller(laws[n], loop, factor) for n, loop in loops.items()]
-    to_input, to_memory, to_offset = (sparse.block_diag(own) for own in zip(*each, strict=True))
-    # Each controller's columns are its readings, its filter's memory, and its offsets.
-    sizes = [
-        (len(law.filter.C), len(law.filter.memory_centre), len(law.target.tracked))
-        for law in laws.values()
-    ]
-    kinds = np.repeat(np.tile([0, 1, 2], len(laws)), np.ravel(sizes))
+    controllers = [_linear_controller(laws[name], loop, factor) for name, loop in loops.items()]
+    to_input = sparse.block_diag([controller.input for controller in controllers])
+    to_memory = sparse.block_diag([controller.next_memory for controller in controllers])
+    to_offset = sparse.block_diag([controller.next_offsets for controller in controllers])
+    sizes = [_argument_sizes(law) for law in laws.values()]
+    _, memory_size, offset_count = np.sum(sizes, axis=0)
     A, B, C = plant.cut(laws, ports)
-    remembered, count = np.sum(sizes, axis=0)[1:]
-    ordered = sparse.block_diag([C, sparse.eye_array(remembered + count)], format="csr")
-    told = ordered[np.argsort(np.argsort(kinds, kind="stable"))]
-    motion = sparse.hstack([A, sparse.csr_array((A.shape[0], remembered + count))])
-    rows = [motion + B @ to_input @ told, to_memory @ told, to_offset @ told]
-    loop = sparse.vstack(rows, format="csr")
-    return is_stable(_without_unseen(loop, laws, remembered))
+    by_kind = sparse.block_diag([C, sparse.eye_array(memory_size + offset_count)], format="csr")
+    kinds = np.repeat(np.tile([0, 1, 2], len(laws)), np.ravel(sizes))  # of each entry of s
+    s = by_kind[np.argsort(np.argsort(kinds, kind="stable"))]
+    motion = sparse.hstack([A, sparse.csr_array((A.shape[0], memory_size + offset_count))])
+    loop = sparse.vstack([motion + B @ to_input @ s, to_memory @ s, to_offset @ s], format="csr")
+    return is_stable(_without_unseen(loop, laws, memory_size))
 
 
-def _linear_controller(law: LocalLaw, loop: LinearLoop, factor: float) -> list[Array]:
-    """Its inputs, next memory and next offsets, from its readings, memory and offsets."""
-    own, model, tracked = law.filter, law.model, law.target.tracked
-    sizes = np.cumsum([len(own.C), len(own.memory_centre), len(tracked)])
-    y, memory, offsets = np.vsplit(np.eye(sizes[-1]), sizes[:2])
-    predicted = np.eye(len(own.A))[:, own.remembered] @ memory
-    state = predicted + own.L @ (y - own.C @ predicted)
-    n, scale = len(model.A), np.append(model.state_scale, model.state_scale[tracked])[:, None]
-    told = (np.vstack([own.to_law @ state, offsets]) / scale)[: len(loop.closed)]
-    u = model.input_scale[:, None] * loop.input @ told
-    after = factor * law.design.offset_rate * own.sensed_offset @ (y - own.C @ state)
-    after[: len(told) - n] += scale[n : len(told)] * loop.closed[n:] @ told
-    every = np.equal.outer(law.given.external.input_labels, law.given.inputs.labels)
-    every = every.reshape(len(law.given.external.input_labels), len(u))
-    return [every @ u, (own.A @ state + own.B @ u)[own.remembered], after]
+def _argument_sizes(law: LocalLaw) -> tuple[int, int, int]:
+    """How many readings, numbers in its filter's memory, and offsets a controller has."""
+    return len(law.filter.C), len(law.filter.memory_centre), len(law.target.tracked)
 
 
-def _without_unseen(loop: sparse.csr_array, laws: Laws, remembered: int) -> sparse.csr_array:
+def _linear_controller(law: LocalLaw, loop: LinearLoop, factor: float) -> _LinearController:
+    """The filter and the linear law of one controller, run on matrices in the plant's units."""
+    estimator, model, tracked = law.filter, law.model, law.target.tracked
+    readings, remembered, count = _argument_sizes(law)
+    arguments = np.eye(readings + remembered + count)
+    y, memory, offsets = np.vsplit(arguments, [readings, readings + remembered])
+    predicted = np.eye(len(estimator.A))[:, estimator.remembered] @ memory
+    state = predicted + estimator.L @ (y - estimator.C @ predicted)
+    n, size = len(model.A), len(loop.closed)
+    scale = np.append(model.state_scale, model.state_scale[tracked])[:, None]
+    loop_state = (np.vstack([estimator.to_law @ state, offsets]) / scale)[:size]
+    u = model.input_scale[:, None] * loop.input @ loop_state
+    rate = factor * law.design.offset_rate
+    next_offsets = rate * estimator.sensed_offset @ (y - estimator.C @ state)
+    next_offsets[: size - n] += scale[n:size] * loop.closed[n:] @ loop_state
+    all_inputs = law.given.external.input_labels  # with the pinned ones, which do not move
+    placed = np.equal.outer(all_inputs, law.given.inputs.labels).reshape(len(all_inputs), len(u))
+    next_memory = (estimator.A @ state + estimator.B @ u)[estimator.remembered]
+    return _LinearController(placed @ u, next_memory, next_offsets)
+
+
+def _without_unseen(loop: sparse.csr_array, laws: Laws, memory_size: int) -> sparse.csr_array:
     """The loop without the modes that the controllers leave out.
 
-    It is taken to the state that each controller sees, and the error that each observer sees.
+    Each subsystem's state `x` is replaced by the ``T x`` that its controller sees. Each estimate is
+    replaced by the error ``T (estimate - x)``, with the `T` of its observer.
     """
     if not any(law.design.reduction for law in laws.values()):
         return loop
-    size, count = loop.shape[0], sum(len(law.data.settings.track) for law in laws.values())
-    into, back, kept = [], [], np.ones(size, bool)
-    plant, memory = 0, size - count - remembered  # where each one's states and memory begin
+    size, offset_count = loop.shape[0], sum(len(law.data.settings.track) for law in laws.values())
+    into, back = [], []  # what the change of coordinates and its inverse add to the identity
+    is_kept = np.ones(size, bool)
+
+    def reduce(at: Indices, reduction: Reduction | None) -> Reduction:
+        """Applies the part of `reduction` on the plant's own states at these places."""
+        n = len(at)
+        T, kept = reduction or unreduced(n)
+        T, kept = T[kept < n, :n], kept[kept < n]
+        is_kept[at] = np.isin(np.arange(n), kept)
+        into.append((at[kept], at, T - np.eye(n)[kept]))
+        return Reduction(T, kept)
+
+    state_start, memory_start = 0, size - offset_count - memory_size
     for law in laws.values():
-        data, observer = law.given, law.design.observer
-        x, m = plant + np.arange(data.own), memory + np.arange(data.own * bool(observer))
-        parts = [(x, law.design.reduction), *([(m, observer.reduction)] if observer else [])]
-        for at, reduction in parts:
-            T, own = reduction or unreduced(data.own)
-            T, own = T[own < data.own, : data.own], own[own < data.own]
-            kept[at] = np.isin(np.arange(data.own), own)
-            into.append((at[own], at, T - np.eye(data.own)[own]))
-            if at is m:
-                into.append((m[own], x, -T))
-                back.append((m, x, np.eye(data.own)))
-        plant, memory = plant + data.own, memory + len(m) + len(data.added)
+        n, observer = law.given.own, law.design.observer
+        x = state_start + np.arange(n)
+        reduce(x, law.design.reduction)
+        if observer:
+            estimate = memory_start + np.arange(n)
+            T, kept = reduce(estimate, observer.reduction)
+            into.append((estimate[kept], x, -T))
+            back.append((estimate, x, np.eye(n)))
+            memory_start += n
+        state_start += n
+        memory_start += len(law.given.added)
     to, away = (sparse.eye_array(size) + assemble(blocks, loop.shape) for blocks in (into, back))
-    return sparse.csr_array(to @ loop @ away)[kept][:, kept]
+    return sparse.csr_array(to @ loop @ away)[is_kept][:, is_kept]
 
 
 def run_decays(plant: LoopPlant, laws: Laws, *, distributed: bool) -> bool | None:
-    """Whether the loop itself, from a small random state, dies out; None if it is too slow."""
+    """Whether the loop itself, from a small random state, dies out; None if it is too slow to tell.
+
+    The state's peak is taken over windows longer than the slowest integral action's time constant.
+    The loop dies out if the peak falls to `_DECAY` times its first size. It does not if a peak is
+    `_GROWTH` times the least so far, or if `_MOST_IDLE_WINDOWS` bring no new least.
+    """
     policy = _about_zero(plant.network, laws, distributed=distributed)
     A, B, C = plant.cut(laws, policy.ports)
     scale = np.concatenate([_own_scale(law) for law in laws.values()])
@@ -140,8 +180,8 @@ def run_decays(plant: LoopPlant, laws: Laws, *, distributed: bool) -> bool | Non
     d, r = np.zeros(len(policy.ports.measured)), np.zeros(len(policy.ports.references))
     memory = np.zeros(len(policy.slots))
     rates = [law.design.offset_rate for law in laws.values() if law.design.offset_rate]
-    hulls = any(len(law.columns.sums) for law in laws.values())
-    samples = (_LOCAL_STEPS_WITH_HULLS if hulls else _LOCAL_STEPS) // len(laws)
+    has_hulls = any(len(law.columns.sums) for law in laws.values())
+    samples = (_LOCAL_STEPS_WITH_HULLS if has_hulls else _LOCAL_STEPS) // len(laws)
     window, peak = 15 + int(1 / min(rates, default=1.0)), 0.0
     peaks: list[float] = []  # the greatest size within each window, relative to the start
     for sample in range(1, max(samples, _LEAST_SAMPLES) + 1):
@@ -177,12 +217,15 @@ def _about_zero(network: Network, laws: Laws, *, distributed: bool) -> TubePolic
     controllers = []
     for law in laws.values():
         moved = LocalLaw(law.design.with_data(_at_zero(law.given)))
-        own = local_controller(network, moved, distributed)
-        controllers.append(own._replace(senders=tuple(j for j in own.senders if j in laws)))
+        controller = local_controller(network, moved, distributed)
+        controllers.append(
+            controller._replace(senders=tuple(j for j in controller.senders if j in laws))
+        )
     return TubePolicy.of(controllers)
 
 
 def _at_zero(data: LocalData) -> LocalData:
+    """The same data, with every operating value at zero."""
     interface = data.interface and replace(
         data.interface,
         added=tuple(slot._replace(start=0.0) for slot in data.added),

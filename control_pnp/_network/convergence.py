@@ -28,7 +28,7 @@ _HALVINGS = 6
 def diverging(network: Network, laws: Laws, distributed: bool) -> list[str]:
     """The subsystems in loops whose convergence cannot be shown."""
     loops, plant = _loops(laws, laws), LoopPlant(network)
-    return [name for own in loops if not _converges(plant, own, distributed) for name in own]
+    return [name for loop in loops if not _converges(plant, loop, distributed) for name in loop]
 
 
 def converging(designs: Designs, distributed: bool, touched: Collection[str]) -> Designs:
@@ -59,9 +59,10 @@ def converging(designs: Designs, distributed: bool, touched: Collection[str]) ->
 
 
 def _loops(laws: Laws, touched: Collection[str]) -> Iterator[Laws]:
-    """The largest groups in which each acts on all others. A cascade of stable groups is stable.
+    """The strongly connected groups through `touched` that have integral action and a tube.
 
-    Without a tube, integral action sees only errors of the model, and needs no check.
+    A cascade of stable groups is stable, so each can be checked alone. Without a tube, integral
+    action sees only errors of the model, and needs no check.
     """
     number = {name: i for i, name in enumerate(laws)}
     edges = (
@@ -70,16 +71,16 @@ def _loops(laws: Laws, touched: Collection[str]) -> Iterator[Laws]:
         for source in (*data.sources, *(data.sensors.sources if data.sensors else ()))
         if source.kind in ("states", "inputs") and source.owner in laws
     )
-    groups = csgraph.connected_components(assemble(edges, (len(laws),) * 2), connection="strong")[1]
+    _, groups = csgraph.connected_components(assemble(edges, (len(laws),) * 2), connection="strong")
     loops: dict[int, dict[str, LocalLaw]] = {groups[number[name]]: {} for name in touched}
     for name, group in zip(laws, groups, strict=True):
         if group in loops:
             loops[group][name] = laws[name]
-    for own in loops.values():
+    for loop in loops.values():
         if any(
-            law.data.settings.offset_free and not law.design.tube.is_point for law in own.values()
+            law.data.settings.offset_free and not law.design.tube.is_point for law in loop.values()
         ):
-            yield own
+            yield loop
 
 
 def _slower(laws: Laws, redesigned: Sequence[str]) -> Iterator[tuple[float, Laws]]:
@@ -91,18 +92,25 @@ def _slower(laws: Laws, redesigned: Sequence[str]) -> Iterator[tuple[float, Laws
         for factor in 0.5 ** np.arange(1, _HALVINGS + 1):
             rates = {name: factor * laws[name].design.offset_rate for name in names}
             if min(rates.values()) >= tol.LEAST_RATE:
-                designs = {n: replace(laws[n].design, offset_rate=r) for n, r in rates.items()}
-                yield factor, {**laws, **{name: LocalLaw(own) for name, own in designs.items()}}
+                slowed = {
+                    name: LocalLaw(replace(laws[name].design, offset_rate=rate))
+                    for name, rate in rates.items()
+                }
+                yield factor, {**laws, **slowed}
 
 
 def _converges(plant: LoopPlant, laws: Laws, distributed: bool, margin: float = 1.0) -> bool:
-    """A distributed loop must converge with its messages and without them."""
+    """Whether the loop converges near its target.
+
+    The linear laws must be stable, also at `margin` times their rates. Where the laws are not
+    linear, a run decides if it can. A distributed loop must converge with its messages and without.
+    """
     stable = all(is_linear_stable(plant, laws, factor) for factor in sorted({1.0, margin}))
     if not all(law.design.tube.is_point or law.invariance.is_linear for law in laws.values()):
         decays = run_decays(plant, laws, distributed=False)
         stable = stable if decays is None else decays
-    listens = distributed and any(plant.network[name].couplings for name in laws)
-    return stable and (not listens or run_decays(plant, laws, distributed=True) is not False)
+    has_messages = distributed and any(plant.network[name].couplings for name in laws)
+    return stable and (not has_messages or run_decays(plant, laws, distributed=True) is not False)
 
 
 def _reasons(plant: LoopPlant, laws: Laws, distributed: bool) -> dict[str, str]:

@@ -3,10 +3,10 @@
 import itertools
 import pickle
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import joblib
 import numpy as np
@@ -31,10 +31,13 @@ from .holding import announce_held, held_network
 from .options import Options, refuse_shared_limits, require_sampled
 
 _MOST_IN_PARCEL = 16
+_Item = TypeVar("_Item")
 
 
 @dataclass(frozen=True, eq=False)
 class Designs:
+    """A law for each subsystem of `network`, and the names of those that were just designed."""
+
     network: Network
     options: Options
     laws: dict[str, LocalLaw]
@@ -67,26 +70,24 @@ def designed(
         suspects = network.parts
     for name in suspects:
         data, notes[name] = _with_enough_steps(local_data(network, name, settings(name)))
-        had = old[name].given if name in old else None
-        if not (had and covers(had, data) and (not retune or covers(data, had))):
+        before = old[name].given if name in old else None
+        if not (before and covers(before, data) and (not retune or covers(data, before))):
             tasks.append(data)
-        elif (kept := relabelled(had, data)) is not had:
+        elif (kept := relabelled(before, data)) is not before:
             laws[name] = LocalLaw(old[name].design.with_data(kept))
-    if (
-        not old
-        and any(d.settings.offset_free for d in tasks)
-        and not any(d.settings.track for d in tasks)
-    ):
+    any_integrates = any(data.settings.offset_free for data in tasks)
+    any_tracks = any(data.settings.track for data in tasks)
+    if not old and any_integrates and not any_tracks:
         raise ModelError("offset_free=True needs signals to hold. Name them with track=.")
     results = _design_all(tasks, n_jobs, progress)
     if failed := [data for data in tasks if not results[data.name].design]:
         raise _refusal(network, failed, results)
     for data in tasks:
-        found, _, record, *_ = results[data.name]
-        assert found is not None
-        assert record is not None
-        laws[data.name] = LocalLaw(found.with_data(data))
-        adopt_record(laws[data.name], record)
+        result = results[data.name]
+        assert result.design is not None
+        assert result.record is not None
+        laws[data.name] = LocalLaw(result.design.with_data(data))
+        adopt_record(laws[data.name], result.record)
     if list(laws) != list(network.parts):
         laws = {name: laws[name] for name in network.parts}
     _warn({name: notes[name] + result.notes for name, result in results.items()})
@@ -109,14 +110,16 @@ def _with_enough_steps(data: LocalData) -> tuple[LocalData, list[str]]:
 def _warn(notes: Mapping[str, list[str]]) -> None:
     """One warning for each sentence, with all the subsystems that it is about."""
     names = defaultdict(list)
-    for name, own in notes.items():
-        for note in own:
+    for name, sentences in notes.items():
+        for note in sentences:
             names[note].append(name)
     for note, about in names.items():
         warn(f"Subsystem {listed(about)}: {note}")
 
 
 class _Result(NamedTuple):
+    """What a worker returns for one subsystem: a design without its data, or else a refusal."""
+
     design: LocalDesign | None
     notes: list[str]
     record: Record | None = None  # for the kernel, so that the first sample need not wait for it
@@ -127,23 +130,29 @@ class _Result(NamedTuple):
 def _refusal(
     network: Network, failed: Sequence[LocalData], results: Mapping[str, _Result]
 ) -> DesignError:
-    """Shrinking what a subsystem feels is advised only where that cannot make others short."""
+    """The error for the `failed` subsystems.
+
+    It advises shrinking what a subsystem feels only if its predecessors have none of their own.
+    Narrower limits could otherwise leave no room for their tubes.
+    """
     reasons, coupled = {}, []
     for data in failed:
         result, felt = results[data.name], predecessors(network[data.name])
         is_safe = not any(predecessors(network[other]) for other in felt)
-        reasons[data.name] = f"{result.refusal} {result.local_remedy * is_safe}".rstrip()
-        coupled += [data.name] * any(own.kind in ("states", "inputs") for own in data.sources)
+        remedy = result.local_remedy if is_safe else ""
+        reasons[data.name] = f"{result.refusal} {remedy}".rstrip()
+        if any(source.kind in ("states", "inputs") for source in data.sources):
+            coupled.append(data.name)
     error = DesignError(reasons)
     if coupled:
         error._context = partial(advice, network, coupled)
     return error
 
 
-class _Parcel(list[Any]):
+class _Parcel(list[_Item]):
     """A list that travels as one plain pickle: joblib's own handles each small array slowly."""
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Callable[[bytes], object], tuple[bytes]]:
         return pickle.loads, (pickle.dumps(list(self), protocol=5),)
 
 
@@ -162,29 +171,31 @@ def _design_all(
     return results
 
 
-def _in_parallel(parcels: Iterable[_Parcel], n_jobs: int | None) -> Iterable[list[_Result]]:
+def _in_parallel(
+    parcels: Iterable[_Parcel[LocalData]], n_jobs: int | None
+) -> Iterable[list[_Result]]:
     """Results as they come, or all at the end from a back end that cannot do otherwise."""
-    streams = joblib.parallel.get_active_backend()[0].supports_return_generator
+    backend, _ = joblib.parallel.get_active_backend()
+    streams = backend.supports_return_generator
     pool = joblib.Parallel(n_jobs, return_as="generator" if streams else "list", batch_size=1)
     return pool(map(joblib.delayed(_work), parcels))
 
 
 def _work(parcel: list[LocalData]) -> list[_Result]:
     """What a worker runs. A failure is a result, so that all failures can be reported."""
-    results = _Parcel()
+    results: _Parcel[_Result] = _Parcel()
     for data in parcel:
         notes: list[str] = []
         try:
             found = design(data, notes)
             record = record_of(LocalController(LocalLaw(found)))
-            results.append(_Result(found.without_data(), notes, record))  # the caller has the data
+            results.append(_Result(found.without_data(), notes, record))
         except (Refusal, SolverError) as reason:
-            results.append(
-                _Result(None, notes, None, str(reason), getattr(reason, "local_remedy", ""))
-            )
+            remedy = reason.local_remedy if isinstance(reason, Refusal) else ""
+            results.append(_Result(None, notes, refusal=str(reason), local_remedy=remedy))
     return results
 
 
-def _check_jobs(n_jobs: Any) -> None:
+def _check_jobs(n_jobs: object) -> None:
     if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
         raise ModelError(f"n_jobs is {n_jobs!r}. Give a number of processes, or -1 for all cores.")

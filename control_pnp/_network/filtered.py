@@ -1,6 +1,9 @@
-"""A yardstick's law behind the filter that gives it its state.
+"""A baseline's law behind the filter that gives it its state.
 
-This is `_online.filter`, for a whole network at once and in sparse matrices.
+This is `_online.filter`, for a whole network at once and in sparse matrices:
+
+    state = predicted + L (y - C predicted - D d)
+    next predicted = A state + B u + E d + drift
 """
 
 from collections.abc import Collection, Sequence
@@ -25,7 +28,7 @@ class Filter(NamedTuple):
     L: sparse.sparray | Array
     to_law: sparse.sparray  # the law's state lacks the modes that nothing sees
     centre: Array
-    own: Indices  # where the plant's own states sit, in the user's order
+    plant_states: Indices  # where the plant's own states sit, in the user's order
     slots: Sequence[Slot]  # one for each of the last states, which are remembered
     drift: Array  # what modes that nothing sees gain each sample at the centre
 
@@ -58,11 +61,11 @@ class Filtered:
         state = np.zeros(len(model.centre))
         state[self._remembered] = memory + self._memory_centre
         state += model.L @ (y - model.C @ state - model.D @ load)
-        told = inner.ports.states.operating + model.to_law @ state
-        outcome = inner.step(told, d, r[self._order], memory[:0], trial=trial)
+        law_state = inner.ports.states.operating + model.to_law @ state
+        outcome = inner.step(law_state, d, r[self._order], memory[:0], trial=trial)
         u = ports.inputs.operating.copy()
         u[self._free] = outcome.input
         after = model.A @ state + model.B @ (u - ports.inputs.operating) + model.E @ load
         memory = (after + model.drift)[self._remembered] - self._memory_centre
-        estimate = (model.centre + state)[model.own] if ports.senses else None
+        estimate = (model.centre + state)[model.plant_states] if ports.senses else None
         return outcome._replace(input=u, memory=memory, estimate=estimate)

@@ -35,10 +35,8 @@ _MOST_ROUNDS, _REFINEMENTS = 14, 3
 _GREATEST_GAIN = 0.98  # of a loop that still leaves its tubes some room
 _BESIDE_THE_LOOP = 0.3  # the share of other limits, while a loop's least gain is sought
 _SETTLED = 0.05  # a relative change of the ranges that is not worth another round
-_CAUTION, _RETRIES = (
-    0.8,
-    6,
-)  # where a design fails all the same, its share is lowered and fitted anew
+# Where a design fails all the same, its share is lowered by this factor and fitted anew.
+_CAUTION, _RETRIES = 0.8, 6
 _COVERING_ROOM = (1.25, 1.001)  # how far beyond a state to cover its limits lie, if they can
 _REACH_STEPS, _BEYOND_REACH = 200, 10.0
 _DIGITS = 3
@@ -58,7 +56,7 @@ def fitted(network: Network, covering: Mapping[str, float]) -> tuple[Network, di
     refuse_shared_limits(network)
     fit = _Fit(network, network.parts)
     ranges = fit.solve(covering)
-    return replace(fit.limited(network, ranges, tidily=True), held={}), fit.changes(ranges)
+    return replace(fit.limited(network, ranges, only_narrower=True), held={}), fit.changes(ranges)
 
 
 def advice(network: Network, failed: Sequence[str]) -> str:
@@ -89,13 +87,18 @@ def _no_limits(names: Collection[str], reason: str, summary: str) -> DesignError
 
 
 class _Fit:
-    """The ranges of what the subsystems `names` feel, from the point that the plant is held at."""
+    """The ranges of what the subsystems `names` feel, from the point that the plant is held at.
+
+    A vector of ranges has an entry for each `Side` of each felt signal, in the order of `_sides`.
+    `_given` is that vector for the user's limits, and `_allowed` has the share of its limits that
+    each subsystem's tube may take.
+    """
 
     def __init__(self, network: Network, names: Collection[str]) -> None:
         self._names = list(names)
         self._network = network = held_network(network, partial(_settings, network), {}, names)
         self._felt = {name: _felt(network, network[name]) for name in names}
-        felt = dict.fromkeys(label for own in self._felt.values() for label in own)
+        felt = dict.fromkeys(label for signals in self._felt.values() for label in signals)
         every = [Side(label, sign) for label in felt for sign in (1, -1)]
         self._sides = {side: i for i, side in enumerate(every)}
         self._given = np.array([self._given_range(side) for side in every])
@@ -103,18 +106,14 @@ class _Fit:
         self._allowed = dict.fromkeys(names, tol.SHARE)
 
     def solve(self, covering: Mapping[str, float], *, roughly: bool = False) -> Array:
-        """The ranges; `roughly`, the first that seem to do."""
+        """Ranges that admit a design, and that reach the state `covering` if they can.
+
+        With `roughly`, they are the first that the needs allow, and no design is tried on them.
+        """
         if not roughly and np.isfinite(self._given).all() and not self._failures(self._given):
             return self._given
         reach = [_reach(self._network, side.label) for side in self._sides]
-        wanted = np.array(
-            [
-                max(side.sign * (covering[side.label] - self._centre(side.label)), 0.0)
-                if side.label in covering
-                else 0.0
-                for side in self._sides
-            ]
-        )
+        wanted = np.array([self._range_to_cover(side, covering) for side in self._sides])
         most = np.where(
             np.isfinite(self._given), self._given, _BEYOND_REACH * np.maximum(reach, wanted)
         )
@@ -128,28 +127,38 @@ class _Fit:
             self._allowed |= {name: _CAUTION * self._allowed[name] for name in failures}
         raise DesignError(failures)
 
-    def limited(self, network: Network, ranges: Array, *, tidily: bool = False) -> Network:
-        """`network` with these ranges as limits; `tidily`, only with those that are narrower."""
+    def limited(self, network: Network, ranges: Array, *, only_narrower: bool = False) -> Network:
+        """`network` with these ranges as further limits, or just those narrower than the given."""
         changes: dict[str, dict[str, Polytope]] = {}
         for side, size, given in zip(self._sides, ranges, self._given, strict=True):
-            if size < given or not tidily:
+            if size < given or not only_narrower:
                 part, kind, place = network.locate(side.label)
-                own = changes.setdefault(part.name, {})
-                old = own.get(LIMITS[kind], getattr(part, LIMITS[kind]))
-                row = side.sign * np.eye(old.A.shape[1])[place] + 0.0
+                attributes = changes.setdefault(part.name, {})
+                old = attributes.get(LIMITS[kind], getattr(part, LIMITS[kind]))
+                row = side.sign * np.eye(old.A.shape[1])[place] + 0.0  # which turns -0.0 into 0.0
                 bound = side.sign * self._centre(side.label) + size
                 both = Polytope(np.vstack([old.A, row]), np.append(old.b, bound))
-                own[LIMITS[kind]] = tidy(both, "fit_limits")
+                attributes[LIMITS[kind]] = tidy(both, "fit_limits")
         return replace(network.with_attributes(changes), held=network.held)
 
     def changes(self, ranges: Array) -> dict[str, Change]:
-        found = {}
-        for label, sign in self._sides:
+        """For each signal that `ranges` narrows, its limits before and after."""
+        narrowed = {}
+        for label in dict.fromkeys(side.label for side in self._sides):
             at = [self._sides[Side(label, -1)], self._sides[Side(label, 1)]]
-            if sign > 0 and (ranges[at] < self._given[at]).any():
-                ends = (self._centre(label) + own[at] * [-1, 1] for own in (self._given, ranges))
-                found[label] = Change(*(tuple(own.tolist()) for own in ends))
-        return found
+            if (ranges[at] < self._given[at]).any():
+                before, after = self._interval(label, self._given), self._interval(label, ranges)
+                narrowed[label] = Change(before, after)
+        return narrowed
+
+    def _interval(self, label: str, ranges: Array) -> tuple[float, float]:
+        below, above = (float(ranges[self._sides[Side(label, sign)]]) for sign in (-1, 1))
+        return self._centre(label) - below, self._centre(label) + above
+
+    def _range_to_cover(self, side: Side, state: Mapping[str, float]) -> float:
+        if side.label not in state:
+            return 0.0
+        return max(side.sign * (state[side.label] - self._centre(side.label)), 0.0)
 
     def _centre(self, label: str) -> float:
         return float(self._network.centre([label])[0])
@@ -160,7 +169,8 @@ class _Fit:
         return float(supports(limits, side.sign * np.eye(limits.A.shape[1])[[place]])[0])
 
     def _failures(self, ranges: Array) -> dict[str, str]:
-        network, reasons = self.limited(self._network, ranges, tidily=True), {}
+        """The subsystems that have no design with these ranges, and why."""
+        network, reasons = self.limited(self._network, ranges, only_narrower=True), {}
         for name in self._names:
             try:
                 design(_data(network, name), [])
@@ -171,45 +181,61 @@ class _Fit:
     def _alternate(
         self, ranges: Array, wanted: Array, most: Array, rounds_after: int = _REFINEMENTS
     ) -> Array:
-        """It goes on for `rounds_after` the first ranges that do."""
-        stale, gains, found = self._names, [np.inf, np.inf], None
+        """Finds the tubes' needs for `ranges`, and the widest ranges for those needs, in turn.
+
+        The ranges are at most `most`, and at least `wanted` where that is possible. A tube may take
+        its `_allowed` share of a limit, or a little more than the loop `gain` through that limit.
+        While a loop gain is too high for any ranges, a round only seeks the proportions that lower
+        it, and raises DesignError once that stalls. The search goes on for `rounds_after` the first
+        ranges that fit, or until they settle.
+        """
+        stale, found = self._names, None
+        least_gain = least_gain_before = np.inf  # the latter is from one round earlier
         for _ in range(_MOST_ROUNDS):
             demands = self._demands(ranges, stale)
+            # For each limit; one that is no range has the index -1, and so the gain zero.
             gain = np.append(loops(demands.gain_matrix).gains, 0.0)[demands.ranges]
-            allowed = np.array([self._allowed[name] for name, _ in demands.limits])
+            allowed = np.array([self._allowed[limit.subsystem] for limit in demands.limits])
             allowed = np.maximum(allowed, np.minimum((1 + 2 * gain) / 3, (1 + tol.STALL) * gain))
             if gain.max(initial=0.0) >= _GREATEST_GAIN:
                 if found is not None:
                     break
-                if gain.max() > (1 - tol.ROUGH) * gains[-2]:
-                    raise self._loop_refusal(demands, min(gain.max(), *gains))
-                gains.append(min(gain.max(), gains[-1]))
+                if gain.max() > (1 - tol.ROUGH) * least_gain_before:
+                    raise self._loop_refusal(demands, min(gain.max(), least_gain))
+                least_gain_before, least_gain = least_gain, min(gain.max(), least_gain)
                 allowed = np.where(demands.ranges < 0, _BESIDE_THE_LOOP, (1 + tol.STALL) * gain)
                 allowed = np.maximum(allowed, _BESIDE_THE_LOOP)
                 undisturbed = Demands(
-                    {n: own._replace(fixed=0 * own.fixed) for n, own in self._needs.items()},
+                    {
+                        name: need._replace(fixed=0 * need.fixed)
+                        for name, need in self._needs.items()
+                    },
                     self._sides,
                 )
                 ranges, stale = undisturbed.widest(allowed, ranges, 0 * most, most), self._names
                 continue
-            for room in _COVERING_ROOM[: 1 + wanted.any()]:
+            for room in _COVERING_ROOM if wanted.any() else (1.0,):
                 new = demands.widest(allowed, ranges, np.minimum(room * wanted, most), most)
                 if (demands.shares(new) <= (allowed + 1) / 2).all():
                     found = new
                     break
             moved = np.abs(np.log(new / ranges)) > _SETTLED
             ranges, tight = new, demands.shares(new) > (1 - _SETTLED) * allowed
-            rounds_after -= found is not None
+            if found is not None:
+                rounds_after -= 1
             if not moved.any() or rounds_after < 0:
                 break
-            stale = list(dict.fromkeys(demands.limits[row][0] for row in np.flatnonzero(tight)))
+            stale = list(
+                dict.fromkeys(demands.limits[row].subsystem for row in np.flatnonzero(tight))
+            )
         if found is None:
             if gain.max(initial=0.0) >= _GREATEST_GAIN:
-                raise self._loop_refusal(demands, gains[-1])
+                raise self._loop_refusal(demands, least_gain)
             raise self._room_refusal(demands, ranges, wanted)
         return found
 
     def _demands(self, ranges: Array, stale: Collection[str]) -> Demands:
+        """All needs, with those of the `stale` subsystems found anew, as if states were exact."""
         exact = {name: {"sensor_labels": None} for name in self._network.parts}
         network = replace(self._network.with_attributes(exact), held=self._network.held)
         network, reasons = self.limited(network, ranges), {}
@@ -227,9 +253,9 @@ class _Fit:
         names = list(self._network.parts)
         number = {name: i for i, name in enumerate(names)}
         owners = np.array([number[self._network.owners[side.label]] for side in self._sides])
-        groups = [[names[i] for i in own] for own in to_merge(demands.gain_matrix, owners)]
+        groups = [[names[i] for i in members] for members in to_merge(demands.gain_matrix, owners)]
         calls = "".join(f".merge({group})" for group in groups[:4])
-        more = f", and likewise {len(groups) - 4} more groups" * (len(groups) > 4)
+        more = f", and likewise {len(groups) - 4} more groups" if len(groups) > 4 else ""
         summary = (
             f"No limits admit a tube design: the loop gain is {gain:.3g}, and must be below "
             f"{_GREATEST_GAIN:g}. Try plant{calls}{more}."
@@ -243,11 +269,12 @@ class _Fit:
         if (side := demands.ranges[row]) >= 0:
             text = f"on {list(self._sides)[side].label}"
         group = [name, *dict.fromkeys(self._network.owners[label] for label in self._felt[name])]
-        cause = "its disturbances" + " and the state to cover" * bool(wanted.any())
+        cause = "its disturbances and the state to cover" if wanted.any() else "its disturbances"
         reason = f"with {cause}, its tube needs {100 * shares[row]:.0f} % of the limit {text}."
+        or_merge = f", or try plant.merge({group})" if len(group) > 1 else ""
         summary = (
             f"No fitted limits leave room for {cause.replace('its', 'the')}. Widen "
-            "the other limits" + f", or try plant.merge({group})" * (len(group) > 1) + "."
+            f"the other limits{or_merge}."
         )
         return _no_limits([name], reason, summary)
 
@@ -264,18 +291,23 @@ def _felt(network: Network, part: Subsystem) -> list[str]:
 
 
 def _extents(network: Network, part: Subsystem, kind: int) -> Array:
+    """For each signal of a kind, how far it can go alone from the held point to a limit."""
     limits = shifted(getattr(part, LIMITS[kind]), -network.centre(labels(part, kind)))
     return intercepts(limits.A, limits.b)
 
 
 def _reach(network: Network, label: str) -> float:
-    """How far limited inputs can drive a signal, so that a limit well beyond is as good as none."""
+    """How far limited signals can drive a signal, so that a limit well beyond is as good as none.
+
+    For a state that is ``sum over k of |A^k pushes|``, with `A` scaled down if it is unstable. It
+    is at least the distance to the signal's own limit.
+    """
     part, kind, place = network.locate(label)
     drivers = [(part.B, part, INPUTS)]
     drivers += [(M, network[j], INPUTS) for j, M in part.input_couplings.items()]
     drivers += [(M, network[j], STATES) for j, M in part.couplings.items()]
     pushes = np.hstack(
-        [M * np.nan_to_num(_extents(network, own, kind), posinf=0) for M, own, kind in drivers]
+        [M * np.nan_to_num(_extents(network, owner, kind), posinf=0) for M, owner, kind in drivers]
     )
     steps = powers(part.A / max(1.0, spectral_radius(part.A)), _REACH_STEPS)
     reach = np.abs(steps @ pushes).sum(axis=(0, 2))[place] if kind == STATES else 0.0
@@ -292,7 +324,8 @@ def _settings(network: Network, name: str) -> Settings:
     sizes = []
     for kind in (STATES, INPUTS):
         pairs = zip(labels(part, kind), _extents(network, part, kind), strict=True)
-        sizes.append(np.array([e if np.isfinite(e) else _reach(network, s) for s, e in pairs]))
+        ranges = [size if np.isfinite(size) else _reach(network, label) for label, size in pairs]
+        sizes.append(np.array(ranges))
     Q = 1 / sizes[STATES] ** 2
     if (np.abs(staircase(part.A, part.B).fixed_modes) >= 1 - tol.RANK).any():
         Q *= part.state_limits.A.any(axis=0)
@@ -302,6 +335,7 @@ def _settings(network: Network, name: str) -> Settings:
 
 
 def _data(network: Network, name: str) -> LocalData:
+    """The local data under the stand-in weights, with the shortest horizon that will do."""
     data = local_data(network, name, _settings(network, name))
     horizon = max(staircase(data.A, data.B).steps, 1)
     return replace(data, settings=replace(data.settings, horizon=horizon))
@@ -311,6 +345,5 @@ def _rounded(ranges: Array, wanted: Array, given: Array) -> Array:
     """Narrowed ranges to a few digits, downward unless that would uncover a state."""
     unit = 10.0 ** (np.floor(np.log10(ranges)) + 1 - _DIGITS)
     rounded = np.maximum(np.floor(ranges / unit), np.floor(wanted / unit) + 1) * unit
-    return np.where(
-        ranges < given, np.minimum([float(f"{own:.12g}") for own in rounded], given), given
-    )
+    decimal = [float(f"{size:.12g}") for size in rounded]  # without the product's round-off
+    return np.where(ranges < given, np.minimum(decimal, given), given)

@@ -62,18 +62,18 @@ def controlled_outputs(network: Network, name: str, settings: Settings) -> list[
 
 def _seen(network: Network, settings: SettingsOf, name: str) -> Reduction:
     """A subsystem's own state, without the modes that no weight, limit or neighbour sees."""
-    part, own = network[name], settings(name)
-    if is_definite(own.Q):
+    part, tuning = network[name], settings(name)
+    if is_definite(tuning.Q):
         return unreduced(len(part.A))
-    outputs = part.C[controlled_outputs(network, name, own)]
+    outputs = part.C[controlled_outputs(network, name, tuning)]
     others = [network[j] for j in network.successors.get(name, ())]
     rows = [
-        own.seen(part.state_limits.A),
+        tuning.seen(part.state_limits.A),
         outputs,
         np.eye(len(part.A))[[label in network.read_directly for label in part.state_labels]],
         *(other.couplings[name] for other in others if name in other.couplings),
     ]
-    Q = own.Q + outputs.T @ outputs
-    scale = cost_scale(part.A, part.B, Q, own.R, np.full(len(Q), np.inf))
+    Q = tuning.Q + outputs.T @ outputs
+    scale = cost_scale(part.A, part.B, Q, tuning.R, np.full(len(Q), np.inf))
     B = part.B if part.sensor_labels is None else None
     return reduction(part.A, B, np.vstack(rows), scale) or unreduced(len(Q))

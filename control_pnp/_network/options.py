@@ -1,6 +1,6 @@
 """The arguments of `design`, kept so that later newcomers can be designed alike."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -20,11 +20,16 @@ from .weights import is_weight, read_weight
 
 @dataclass(frozen=True, eq=False)
 class Options:
-    shared: dict[str, Any] = field(default_factory=dict)
-    named: dict[str, dict[str, Any]] = field(default_factory=dict)  # by option, then subsystem
+    """The options for all subsystems, and those that override them for some by name.
+
+    Their values are as the user gave them, until `settings` checks them for one subsystem.
+    """
+
+    shared: dict[str, object] = field(default_factory=dict)
+    named: dict[str, dict[str, object]] = field(default_factory=dict)  # by option, then subsystem
 
     def updated(
-        self, network: Network, given: Mapping[str, Any], scope: Collection[str] | None = None
+        self, network: Network, given: Mapping[str, object], scope: Collection[str] | None = None
     ) -> "Options":
         """One value replaces the option everywhere, and a dict replaces it for those it names.
 
@@ -41,24 +46,27 @@ class Options:
             elif is_series(value):
                 value = by_label(value, network.parts)
             if isinstance(value, Mapping):
-                own = {network.known(name, key): _copied(key, v) for name, v in value.items()}
-                named[key] = named.get(key, {}) | own
+                by_name = {network.known(name, key): _copied(key, v) for name, v in value.items()}
+                named[key] = named.get(key, {}) | by_name
             else:
                 shared[key] = _copied(key, value)
                 named.pop(key, None)
                 if key == "track":
-                    shared[key] = _spelt_out(network, shared[key])
+                    shared[key] = _spelt_out(network, as_list(shared[key]))
         return Options(shared, named)
 
     def changed_from(self, old: "Options") -> list[str]:
         """The subsystems that have been given an option of their own since `old`."""
-        return [
-            name
-            for key, own in self.named.items()
-            if own is not old.named.get(key)
-            for name, value in own.items()
-            if value is not old.named.get(key, {}).get(name, old)
-        ]
+        changed = []
+        for key, by_name in self.named.items():
+            before = old.named.get(key, {})
+            if by_name is not before:
+                changed += [
+                    name
+                    for name, value in by_name.items()
+                    if name not in before or value is not before[name]
+                ]
+        return changed
 
     def is_set(self, key: str) -> bool:
         """Whether an option that is off by default may be on for some subsystem."""
@@ -66,22 +74,22 @@ class Options:
 
     def relabelled(self, old: Network, new: Network) -> "Options":
         """The options for `new`, in which a label that `old` had may mean another signal."""
-        if "track" not in self.named and not any(
-            isinstance(item, str) for item in self.shared.get("track") or ()
-        ):
+        tracked = as_list(self.shared.get("track"))
+        if "track" not in self.named and not any(isinstance(item, str) for item in tracked):
             return self
         matches = same_signals(old, new)
         now = {before: label for label, before in matches.items()}
 
-        def translated(items: Sequence[Any]) -> list[Any]:
+        def translated(items: object) -> list[object]:
+            """Without the labels of signals that are gone, if they could now mean others."""
             return [
                 now.get(item, item)
-                for item in items
+                for item in as_list(items)
                 if item in now
                 or not (isinstance(item, str) and (is_generic(item) or item in matches))
             ]
 
-        shared = self.shared | {"track": translated(self.shared.get("track") or ())}
+        shared = self.shared | {"track": translated(tracked)}
         track = dict(self.named.get("track", {}))
         for name, items in track.items():
             if name in old.parts and name in new.parts:
@@ -101,9 +109,9 @@ class Options:
             for item in as_list(values.get("track"))
             if not isinstance(item, str) or item in part.state_labels + part.output_labels
         ]
-        own = {key: by_name[name] for key, by_name in self.named.items() if name in by_name}
-        if own or isinstance(values.get("terminal"), Terminal):
-            return read_settings(part, values | own)
+        overrides = {key: by_name[name] for key, by_name in self.named.items() if name in by_name}
+        if overrides or isinstance(values.get("terminal"), Terminal):
+            return read_settings(part, values | overrides)
         shape = (
             part.B.shape,
             len(part.C),
@@ -115,28 +123,29 @@ class Options:
         return self._by_shape[shape]
 
     @cached_property
-    def _by_shape(self) -> dict[Any, Settings]:
+    def _by_shape(self) -> dict[Hashable, Settings]:
         """Subsystems of one shape read shared options alike."""
         return {}
 
 
-def _copied(key: str, value: Any) -> Any:
+def _copied(key: str, value: object) -> object:
     """The value as plain data that the caller cannot change later."""
     if key == "track":
         return [item.item() if isinstance(item, np.generic) else item for item in as_list(value)]
     if key == "terminal" and isinstance(value, tuple) and len(value) in (2, 3):
-        return Terminal(*value[:2]) if _is_from_dlqr(value) else Terminal(*value)
+        K, P, *region = value
+        return Terminal(K, P) if _is_from_dlqr(value) else Terminal(K, P, *region)
     if is_weight(key):
         return value
     return value.item() if isinstance(value, np.generic | np.ndarray) and value.size == 1 else value
 
 
-def _is_from_dlqr(value: tuple[Any, ...]) -> bool:
+def _is_from_dlqr(value: tuple[object, ...]) -> bool:
     """`ct.dlqr` returns the closed loop's eigenvalues where a region would be."""
     return isinstance(value[-1], np.ndarray) and value[-1].ndim == 1
 
 
-def _spelt_out(network: Network, items: list[Any]) -> list[Any]:
+def _spelt_out(network: Network, items: list[object]) -> list[object]:
     """The tracked signals of the whole network, each under its own label."""
     if not any(isinstance(item, str) for item in items):
         return items
@@ -168,8 +177,8 @@ def refuse_shared_limits(network: Network) -> None:
 
 
 def common(settings: Mapping[str, Settings], key: str) -> Any:
-    """An option that subsystems which plan together must share."""
-    values = [getattr(own, key) for own in settings.values()]
+    """The field `key` of the settings, which subsystems that plan together must share."""
+    values = [getattr(tuning, key) for tuning in settings.values()]
     if any(value != values[0] for value in values):
         raise ModelError(f"One problem has one {key}. Give the same for all subsystems.")
     return values[0]

@@ -1,12 +1,13 @@
 """What simulations and I/O systems need from any controller."""
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from .._base.arrays import Array
 from .._base.errors import ModelError
+from .._base.types import Values
 from .._design.settings import Settings
 from .._model.expansion import Slot
 from .._model.network import Network
@@ -24,7 +25,8 @@ class Lost(NamedTuple):
 
 
 def is_lost(lost: Collection[Lost], sender: str, receiver: str) -> bool:
-    return any(own in lost for own in ((sender, receiver), (sender, None), (None, receiver)))
+    covering = Lost(sender, receiver), Lost(sender, None), Lost(None, receiver)
+    return any(message in lost for message in covering)
 
 
 class Ports(NamedTuple):
@@ -36,7 +38,7 @@ class Ports(NamedTuple):
     references: Signals  # under the labels of the tracked states
     inputs: Signals
     alone: str | None = None  # the one controller's name; all other states are messages to it
-    senses: bool = False
+    senses: bool = False  # whether `states` are sensors
 
     def without_gaps(self, x: Array) -> tuple[Array, list[Lost]]:
         """`x` with NaN and inf in messages filled in, and the messages that are lost so."""
@@ -44,9 +46,13 @@ class Ports(NamedTuple):
             return x, []
         gaps = ~np.isfinite(x)
         gaps[self.states.of[self.alone]] = False
-        return np.where(gaps, self.states.operating, x), [Lost(None, self.alone)] * bool(gaps.any())
+        lost = [Lost(sender=None, receiver=self.alone)] if gaps.any() else []
+        return np.where(gaps, self.states.operating, x), lost
 
-    def read(self, x: Any, disturbances: Any, references: Any) -> tuple[Array, Array, Array]:
+    def read(
+        self, x: Values | None, disturbances: Values | None, references: Values | None
+    ) -> tuple[Array, Array, Array]:
+        """The user's arguments as the vectors `x`, `d` and `r` of `Policy.step`."""
         if x is None:
             raise ModelError("The state is None. Give the measured state.")
         return (
@@ -55,7 +61,7 @@ class Ports(NamedTuple):
             self.read_references(references),
         )
 
-    def read_measured(self, value: Any) -> Array:
+    def read_measured(self, value: Values | None) -> Array:
         if value is not None and not len(self.measured):
             raise ModelError(
                 "disturbances were given, but none is measured. Leave them out, or declare them "
@@ -63,7 +69,7 @@ class Ports(NamedTuple):
             )
         return self.measured.read(value, "The measured disturbances")
 
-    def read_references(self, value: Any) -> Array:
+    def read_references(self, value: Values | None) -> Array:
         if value is not None and not len(self.references):
             raise ModelError("references were given, but nothing is tracked. Design with track=.")
         return self.references.read(value, "The references")
@@ -90,12 +96,17 @@ def carried_memory(
     old: Sequence[Slot], values: Array, new: Sequence[Slot], rest: Array | None = None
 ) -> Array:
     """The memory of a controller that takes over, with `rest` for what the old one did not have."""
-    pairs = zip(old, values, strict=False)
-    kept = {slot[:2]: value + slot.start for slot, value in pairs if slot.role not in _NOT_CARRIED}
+    carried = {
+        (slot.label, slot.role): value + slot.start
+        for slot, value in zip(old, values, strict=False)
+        if slot.role not in _NOT_CARRIED
+    }
     rest = np.zeros(len(new)) if rest is None else rest
-    return np.array(
-        [kept[s[:2]] - s.start if s[:2] in kept else own for s, own in zip(new, rest, strict=False)]
-    )
+    memory = []
+    for slot, default in zip(new, rest, strict=False):
+        key = slot.label, slot.role
+        memory.append(carried[key] - slot.start if key in carried else default)
+    return np.array(memory)
 
 
 def first_memory(slots: Sequence[Slot], values: Mapping[str, float]) -> Array:
@@ -111,10 +122,12 @@ def first_memory(slots: Sequence[Slot], values: Mapping[str, float]) -> Array:
 
 
 class Outcome(NamedTuple):
+    """The result of one sample."""
+
     input: Array
-    memory: Array
-    recovered: list[str]
-    unreachable: list[str]
+    memory: Array  # for the next sample
+    recovered: list[str]  # the subsystems that were outside their feasible region
+    unreachable: list[str]  # those whose target misses their references
     estimate: Array | None = None  # of the plant's own states, if there are sensors
     rounds: int = 0  # that cooperative controllers took
     unconverged: Sequence[str] = ()  # those of them that had not agreed by then
@@ -140,7 +153,7 @@ class Policy(Protocol):
         lost: Collection[Lost] = (),
         trial: bool = False,
     ) -> Outcome:
-        """One sample.
+        """One sample, from the readings `x`, the measured disturbances `d` and the references `r`.
 
         Raises InfeasibleError, except on a `trial`, which gets some input within the limits.
         """

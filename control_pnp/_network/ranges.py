@@ -31,45 +31,56 @@ class Loops(NamedTuple):
     vector: Array  # ranges in the proportions that have that gain
 
 
+class Limit(NamedTuple):
+    subsystem: str
+    text: str
+
+
 class Demands:
-    """All subsystems' needs, as one sparse system."""
+    """All subsystems' needs as one sparse system: tubes take ``G @ t + fixed`` of the `limits`."""
 
     def __init__(self, needs: Mapping[str, Needs], sides: Mapping[Side, int]) -> None:
         """`sides` numbers the ranges."""
         blocks = []
-        self.limits: list[tuple[str, str]] = []
-        for name, own in needs.items():
-            rows = len(self.limits) + np.arange(len(own.texts))
-            blocks.append((rows, np.array([sides[side] for side in own.felt], np.intp), own.gains))
-            self.limits += [(name, text) for text in own.texts]
+        self.limits: list[Limit] = []
+        for name, need in needs.items():
+            rows = len(self.limits) + np.arange(len(need.texts))
+            blocks.append(
+                (rows, np.array([sides[side] for side in need.felt], np.intp), need.gains)
+            )
+            self.limits += [Limit(name, text) for text in need.texts]
         self.G = assemble(blocks, (len(self.limits), len(sides)))
-        self.fixed, self.rooms = (
-            np.concatenate([np.zeros(0), *(getattr(own, key) for own in needs.values())])
-            for key in ("fixed", "rooms")
-        )
+        self.fixed = np.concatenate([np.zeros(0), *(need.fixed for need in needs.values())])
+        self.rooms = np.concatenate([np.zeros(0), *(need.rooms for need in needs.values())])
         # For each limit, the range that it is, or -1.
-        every = (side for own in needs.values() for side in own.sides)
+        every = (side for need in needs.values() for side in need.sides)
         self.ranges = np.array([sides.get(side, -1) if side else -1 for side in every], np.intp)
 
     @property
     def gain_matrix(self) -> sparse.csr_array:
+        """The rows of `G` for the limits that are ranges: what each range must be of the others."""
         ranges, rows = np.unique(self.ranges, return_index=True)
-        size, chosen = self.G.shape[1], ranges >= 0
-        places = ranges[chosen], rows[chosen]
-        return (
-            sparse.csr_array((np.ones(chosen.sum()), places), shape=(size, len(self.ranges)))
-            @ self.G
+        chosen, shape = ranges >= 0, (self.G.shape[1], len(self.ranges))
+        pick = sparse.csr_array(
+            (np.ones(chosen.sum()), (ranges[chosen], rows[chosen])), shape=shape
         )
+        return pick @ self.G
 
     def shares(self, t: Array) -> Array:
-        """Of each limit, with these ranges."""
+        """The share of each limit that is needed with the ranges `t`, some of which are limits."""
         return (self.G @ t + self.fixed) / np.where(self.ranges >= 0, t[self.ranges], self.rooms)
 
     def widest(self, allowed: Array, start: Array, least: Array, most: Array) -> Array:
         """The ranges of greatest product whose `shares` are within those `allowed`, if any are.
 
-        In the logarithms of the ranges that is a convex problem. It is solved by the method of
-        multipliers, and where there is no solution the shares of the result say so.
+        In ``x = log(t)``, with `t` from `least` to `most`, that is a convex problem. The method of
+        multipliers minimizes
+
+            |pressure|^2 / (2 _PENALTY) - sum(x)
+            pressure = max(0, prices + _PENALTY log(shares / allowed))
+
+        and takes the pressures as the next prices. Where there is no solution, the shares of the
+        result say so.
         """
         is_range, prices = self.ranges >= 0, np.zeros(len(allowed))
 
@@ -95,15 +106,16 @@ class Demands:
 
 
 def loops(G: sparse.csr_array) -> Loops:
-    """By the power method, in all strongly connected groups at once."""
-    groups = csgraph.connected_components(G, connection="strong")[1]
+    """The spectral radius and Perron vector of each strongly connected group of `G`.
+
+    The power method finds them in all groups at once.
+    """
+    _, groups = csgraph.connected_components(G, connection="strong")
     entries = G.tocoo()
     inside = groups[entries.row] == groups[entries.col]
     places = entries.row[inside], entries.col[inside]
-    G, vector = (
-        sparse.csr_array((entries.data[inside], places), shape=G.shape),
-        np.ones(len(groups)),
-    )
+    G = sparse.csr_array((entries.data[inside], places), shape=G.shape)
+    vector = np.ones(len(groups))
     for _ in range(_POWER_STEPS):
         image = G @ vector
         # The geometric mean converges also where gains go round in a circle, and in any units.
@@ -117,17 +129,22 @@ def loops(G: sparse.csr_array) -> Loops:
 def to_merge(G: sparse.csr_array, owners: Indices) -> list[Indices]:
     """Groups of subsystems, by number, without whose inner couplings the loop gain is low.
 
-    `owners` has the subsystem of each range. Those that add most to the gain are joined first.
+    `owners` has the subsystem of each range. Those that add most to the gain are joined first. An
+    entry adds ``left[i] G[i, j] right[j]``, with the left and right Perron vectors of the worst
+    loop.
     """
     groups, entries = np.arange(owners.max() + 1), G.tocoo()
     while True:
         first, second = groups[owners[entries.row]], groups[owners[entries.col]]
-        left = sparse.csr_array((entries.data * (first != second), entries.coords), shape=G.shape)
-        left.eliminate_zeros()
-        gains, right = loops(left)
+        between = sparse.csr_array(
+            (entries.data * (first != second), entries.coords), shape=G.shape
+        )
+        between.eliminate_zeros()
+        gains, right = loops(between)
         if gains.max() < _SETTLED_GAIN:
             break
-        parts = loops(left.T.tocsr()).vector[entries.row] * entries.data * right[entries.col]
+        left = loops(between.T.tocsr()).vector
+        parts = left[entries.row] * entries.data * right[entries.col]
         parts *= (first != second) & (gains[entries.row] == gains.max())
         parts *= gains[entries.col] == gains.max()
         pairs = sparse.coo_array((parts, (np.minimum(first, second), np.maximum(first, second))))
@@ -138,5 +155,5 @@ def to_merge(G: sparse.csr_array, owners: Indices) -> list[Indices]:
             if pairs.data[i] >= pairs.data.max() / 2 and not joined & {pairs.row[i], pairs.col[i]}:
                 groups[groups == pairs.col[i]] = pairs.row[i]
                 joined |= {pairs.row[i], pairs.col[i]}
-    members = (np.flatnonzero(groups == group) for group in np.unique(groups))
-    return [own for own in members if len(own) > 1]
+    merged = (np.flatnonzero(groups == group) for group in np.unique(groups))
+    return [members for members in merged if len(members) > 1]

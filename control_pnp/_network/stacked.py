@@ -1,16 +1,14 @@
-"""The whole network as one sparse, scaled system, for the yardsticks."""
+"""The whole network as one sparse, scaled system, for the baselines and the average cost."""
 
 from collections.abc import Mapping
 from functools import cached_property
-from itertools import compress
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from .._base import tolerances as tol
-from .._base.arrays import Array
+from .._base.arrays import Array, Indices
 from .._base.polytope import intercepts
 from .._design.settings import Settings
 from .._model.assembly import assemble, limit_rows, matrices, shared_rows
@@ -32,7 +30,8 @@ class Stacked:
         self.n = n = len(ports.states)
         size = n + len(ports.inputs)
         self.operating = np.append(ports.states.operating, ports.inputs.operating)
-        blocks: list[tuple[Any, Any, Array]] = []
+        blocks: list[tuple[Indices, Indices, Array]] = []
+        # For each signal, the distance to its limit, and the root of what a unit of it costs.
         reach, root = np.empty(size), np.empty(size)
         for name, part in network.parts.items():
             places = ports.states.of[name], n + ports.inputs.of[name]
@@ -55,8 +54,9 @@ class Stacked:
         self.cost = into @ cost @ into / self.level
         states, inputs = (limit_rows(network, kind) for kind in (STATES, INPUTS))
         # The limits on states alone come first, since those are not imposed on the present state.
-        is_pure = [ports.states.position.keys() >= {*own.labels} for own in network.shared]
-        pure, mixed = ([*compress(network.shared, np.equal(is_pure, k))] for k in (True, False))
+        state_labels = ports.states.position.keys()
+        pure = [limit for limit in network.shared if state_labels >= set(limit.labels)]
+        mixed = [limit for limit in network.shared if not state_labels >= set(limit.labels)]
         groups = [
             (states.A @ sparse.eye_array(n, size), states.b),
             shared_rows(network, pure),
@@ -72,7 +72,7 @@ class Stacked:
         self.tracked = ports.states.find(ports.references.labels)
         self.balance = sparse.eye_array(n, size) - self.dynamics  # balance @ s = E d at rest
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """Without the factorization, which cannot be copied."""
         return {key: value for key, value in vars(self).items() if key != "_conditions"}
 
@@ -82,7 +82,10 @@ class Stacked:
         return self.E @ (d - self.ports.measured.operating), wanted
 
     def ideal(self, d: Array, r: Array) -> Array:
-        """The steady state nearest the references, and the cheapest such, limits aside."""
+        """The steady state nearest the references, and the cheapest such, limits aside.
+
+        Each round minimizes ``s' steady_cost s / 2 - aim' s`` subject to ``balance @ s = E d``.
+        """
         push, wanted = self.deviations(d, r)
         size = len(self.scale)
         steady, aim = np.zeros(size), np.zeros(size)
@@ -94,23 +97,27 @@ class Stacked:
 
     @cached_property
     def steady_cost(self) -> sparse.sparray:
-        """Tracking first, and the stage cost far behind."""
+        """The weight on a steady state: one on tracked states, and a trace of the stage cost."""
         diagonal = np.full(len(self.scale), tol.ROUND_OFF)
         diagonal[self.tracked] = 1.0
         return sparse.diags_array(diagonal) + self.cost * tol.RESIDUAL
 
     @cached_property
     def _conditions(self) -> sparse.linalg.SuperLU:
+        """The factorized optimality conditions of the problem in `ideal`."""
         ridge = -(tol.ROUND_OFF**2) * sparse.eye_array(self.n)  # for modes that no input moves
         blocks = [[self.steady_cost, self.balance.T], [self.balance, ridge]]
         return splu(sparse.block_array(blocks, format="csc"))
 
     def stage_costs(self, x: Array, u: Array, d: Array, r: Array) -> Array:
-        """The cost of the distance from the ideal steady state; time runs along the columns."""
+        """``level * e' cost e`` for the error `e` from the `ideal` steady state, at each time.
+
+        Time runs along the columns.
+        """
         errors = (np.vstack([x, u]) - self.operating[:, None]) / self.scale[:, None]
-        settings, which = np.unique(
-            np.vstack([np.zeros(x.shape[1]), d, r]), axis=1, return_inverse=True
-        )
-        for number, setting in enumerate(settings[1:].T):
-            errors[:, which.ravel() == number] -= self.ideal(*np.split(setting, [len(d)]))[:, None]
+        padding = np.zeros(x.shape[1])  # so that there is a row even without `d` and `r`
+        distinct, which = np.unique(np.vstack([padding, d, r]), axis=1, return_inverse=True)
+        for number, column in enumerate(distinct.T):
+            _, loads, references = np.split(column, [1, 1 + len(d)])
+            errors[:, which.ravel() == number] -= self.ideal(loads, references)[:, None]
         return self.level * (errors * (self.cost @ errors)).sum(axis=0)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.arrays import as_array, as_vector, in_order, listed
+from .._base.arrays import Array, as_array, as_vector, in_order, listed
 from .._base.errors import ModelError
 from .._base.labelled import by_label, has_labels, is_frame
 from .._base.names import matching
@@ -19,7 +19,9 @@ def is_weight(key: str) -> bool:
     return key.endswith(("Q", "R", "R_rate"))
 
 
-def read_weight(network: Network, key: str, value: Any, scope: Collection[str]) -> Any:
+def read_weight(
+    network: Network, key: str, value: object, scope: Collection[str]
+) -> Array | Mapping[str, Array | LabelledWeight | None] | None:
     """A plain array, or a dict by subsystem. A dict by label speaks for all those in `scope`."""
     if value is None:
         return None
@@ -34,24 +36,23 @@ def read_weight(network: Network, key: str, value: Any, scope: Collection[str]) 
     realized = on_states and all(part._wiring.is_realization for part in network.parts.values())
     plain = outputs if realized else signals
     value = _matrix_in_order(value, plain.labels, key)
-    if not isinstance(
-        value := by_label(value, {*network.parts, *signals.position, *outputs.position}), Mapping
-    ):
+    value = by_label(value, {*network.parts, *signals.position, *outputs.position})
+    if not isinstance(value, Mapping):
         return _by_block(plain, key, as_array(value, key, finite=False))
-    named: dict[str, Any] = {}
+    named: dict[str, Array | LabelledWeight | None] = {}
     labelled: dict[str, float] = {}
     every = signals.position | outputs.position
-    for item, own in value.items():
+    for item, weight in value.items():
         if str(item) not in network.parts:
-            labelled |= _spelt_out({item: own}, every, key)
+            labelled |= _spelt_out({item: weight}, every, key)
             continue
         name, what = str(item), f"{key}[{item!r}]"
-        own = _matrix_in_order(own, [plain.labels[i] for i in plain.of[name]], what)
-        if isinstance(own := by_label(own), Mapping):
+        weight = _matrix_in_order(weight, [plain.labels[i] for i in plain.of[name]], what)
+        if isinstance(weight := by_label(weight), Mapping):
             known = [s.labels[i] for s in (signals, outputs) for i in s.of[name]]
-            named[name] = _placed(_spelt_out(own, known, what), signals, outputs, name)
+            named[name] = _placed(_spelt_out(weight, known, what), signals, outputs, name)
         else:
-            named[name] = None if own is None else as_array(own, key, finite=False)
+            named[name] = None if weight is None else as_array(weight, key, finite=False)
     owners = [signals.owners.get(label) or outputs.owners[label] for label in labelled]
     if twice := named.keys() & owners:
         raise ModelError(
@@ -62,7 +63,10 @@ def read_weight(network: Network, key: str, value: Any, scope: Collection[str]) 
     return named
 
 
-def _spelt_out(given: Mapping[Any, Any], known: Collection[str], what: str) -> dict[str, float]:
+def _spelt_out(
+    given: Mapping[object, object], known: Collection[str], what: str
+) -> dict[str, float]:
+    """A weight for each label, where a key such as ``"x"`` or ``"x[0:2]"`` names several."""
     weights: dict[str, float] = {}
     for key, value in given.items():
         if not (labels := matching(key, known)):
@@ -75,28 +79,26 @@ def _spelt_out(given: Mapping[Any, Any], known: Collection[str], what: str) -> d
 
 
 def _placed(
-    weights: Mapping[str, float], own: Signals, outputs: Signals, name: str
+    weights: Mapping[str, float], signals: Signals, outputs: Signals, name: str
 ) -> LabelledWeight:
-    return LabelledWeight(
-        *(np.array([weights.get(s.labels[i], 0.0) for i in s.of[name]]) for s in (own, outputs))
-    )
+    """One subsystem's diagonal weights, which are zero on the signals that are not named."""
+
+    def diagonal(group: Signals) -> Array:
+        return np.array([weights.get(group.labels[i], 0.0) for i in group.of[name]])
+
+    return LabelledWeight(own=diagonal(signals), outputs=diagonal(outputs))
 
 
-def _matrix_in_order(value: Any, labels: Sequence[str], what: str) -> Any:
+def _matrix_in_order(value: Any, labels: Sequence[str], what: str) -> object:
     """A DataFrame with labels on both axes, in the signals' order; anything else as it is."""
     if not (is_frame(value) and min(value.shape) > 1 and has_labels(value.index)):
         return value
-    columns = dict(
-        zip(
-            value.columns,
-            np.transpose(in_order(by_label(value, labels), what, labels)),
-            strict=True,
-        )
-    )
+    rows = in_order(by_label(value, labels), what, labels)
+    columns = dict(zip(value.columns, np.transpose(rows), strict=True))
     return np.transpose(in_order(columns, what, labels))
 
 
-def _by_block(signals: Signals, key: str, weight: np.ndarray) -> Any:
+def _by_block(signals: Signals, key: str, weight: Array) -> Array | dict[str, Array]:
     """A weight over the whole network's signals as a dict by subsystem; else the weight itself."""
     owners = {name: at for name, at in signals.of.items() if len(at)}
     if len(owners) < 2 or weight.shape not in ((len(signals),), (len(signals),) * 2):

@@ -1,8 +1,10 @@
-"""The network for the yardsticks and the average cost: with added states, without unseen ones."""
+"""The whole network in the form that the baselines and the average cost work on.
+
+Dead times, rates and outputs become added states, and the modes that nothing sees are left out.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -25,31 +27,36 @@ from .policy import Policy, network_ports
 
 
 class Whole:
-    """`network` and `settings` have limits, weights and references on states and inputs alone."""
+    """`network` and `settings` have limits, weights and references on states and inputs alone.
+
+    The user's network is `_given`. With the added states it is `_full`, and without the unseen
+    modes of that it is `network`. `ports` are the user's signals.
+    """
 
     def __init__(self, given: Network, settings: Mapping[str, Settings]) -> None:
         self._given, self.ports = given, network_ports(given, settings)
-        uses = {name: own.uses for name, own in settings.items()}
+        uses = {name: tuning.uses for name, tuning in settings.items()}
         self._expanded, full = None, given
         if (
             given.held
             or given.has_sensors
-            or any(needs_expansion(given, given[n], uses[n]) for n in uses)
+            or any(needs_expansion(given, given[name], uses[name]) for name in uses)
         ):
             self._expanded = Expanded(given, uses)
             full = self._expanded.network
             settings = {
-                n: settings[n].expanded(given[n], own)
-                for n, own in self._expanded.expansions.items()
+                name: settings[name].expanded(given[name], expansion)
+                for name, expansion in self._expanded.expansions.items()
             }
         self._full = full
         self._settings = {
-            n: settings[n].well_posed(n, p.A, p.B, p.input_labels) for n, p in full.parts.items()
+            name: settings[name].well_posed(name, part.A, part.B, part.input_labels)
+            for name, part in full.parts.items()
         }
         self._reductions = self._unseen(None)
         self.network = _reduced(full, self._reductions)
         self.settings = self._settings | {
-            n: self._settings[n].reduced(r.kept) for n, r in self._reductions.items()
+            name: self._settings[name].reduced(kept) for name, (_, kept) in self._reductions.items()
         }
 
     def policy(
@@ -61,23 +68,22 @@ class Whole:
             return inner
         self._expanded = self._expanded or Expanded(self._given, {})
         full, states = self._full, self._full.signals[STATES]
-        own = states.find(self._given.signals[STATES].labels)
+        plant_states = states.find(self._given.signals[STATES].labels)
         loads = full.signals[DISTURBANCES].find(self.ports.measured.labels)
         A, B, E = matrices(uncoupled(full) if blind else full)
         C, D = self._expanded.readings()
         slots, L = self._expanded.added, C.T
         if self._given.has_sensors:
-            slots = [
-                *(
-                    Slot(s, "estimate", start_value(self._given, s))
-                    for s in states.labels[: len(own)]
-                ),
-                *slots,
+            estimates = [
+                Slot(label, "estimate", start_value(self._given, label))
+                for label in states.labels[: len(plant_states)]
             ]
+            slots = [*estimates, *slots]
             L = self._observer(A, E, C)
         drifts = np.zeros(len(states))
-        for name, at in self._given.signals[STATES].of.items() if self._given.held else ():
-            drifts[own[at]] = drift(self._given, name)
+        if self._given.held:
+            for name, at in self._given.signals[STATES].of.items():
+                drifts[plant_states[at]] = drift(self._given, name)
         return Filtered(
             self.ports,
             Filter(
@@ -87,9 +93,9 @@ class Whole:
                 C=C,
                 D=D[:, loads],
                 L=L,
-                to_law=projection(self._full.signals[STATES], self._reductions)[0],
+                to_law=self._to_reduced,
                 centre=states.operating,
-                own=own,
+                plant_states=plant_states,
                 slots=slots,
                 drift=drifts,
             ),
@@ -119,23 +125,31 @@ class Whole:
             state[: len(x)] = x[:, k] - states.operating[: len(x)]
             after = A @ state + pushes[:, k]
             path[:, k], state = np.where(ahead, after, state), after
-        return self.network.signals[STATES].operating[:, None] + projection(
-            self._full.signals[STATES], self._reductions
-        )[0] @ path, u
+        return self.network.signals[STATES].operating[:, None] + self._to_reduced @ path, u
+
+    @property
+    def _to_reduced(self) -> sparse.csr_array:
+        """Takes the state of `_full` to that of `network`."""
+        T, _ = projection(self._full.signals[STATES], self._reductions)
+        return T
 
     @property
     def _free_inputs(self) -> sparse.csr_array:
+        """Picks the inputs that are not pinned out of the user's."""
         every = self._given.signals[INPUTS]
-        return sparse.eye_array(len(every), format="csr")[
-            every.find(self._full.signals[INPUTS].labels)
-        ]
+        free = every.find(self._full.signals[INPUTS].labels)
+        return sparse.eye_array(len(every), format="csr")[free]
 
     def _sizes(self, name: str) -> Array:
-        part, own = self._full[name], self._settings[name]
+        part, tuning = self._full[name], self._settings[name]
         limits = shifted(part.state_limits, -part.operating_point[STATES])
-        return cost_scale(part.A, part.B, own.Q, own.R, intercepts(limits.A, limits.b))
+        return cost_scale(part.A, part.B, tuning.Q, tuning.R, intercepts(limits.A, limits.b))
 
     def _unseen(self, sensed: sparse.csr_array | None) -> dict[str, Reduction]:
+        """For each subsystem with blocking modes that nothing sees, the reduction without them.
+
+        Weights, references, limits and successors see a mode, and so do the `sensed` rows.
+        """
         full, found = self._full, {}
         for name, part in full.parts.items():
             if is_definite(self._settings[name].Q):
@@ -150,8 +164,8 @@ class Whole:
             if sensed is not None:
                 seen.append(sensed[:, full.signals[STATES].of[name]].toarray())
             B = None if self._given.has_sensors else part.B
-            if own := reduction(part.A, B, np.vstack(seen), self._sizes(name)):
-                found[name] = own
+            if smaller := reduction(part.A, B, np.vstack(seen), self._sizes(name)):
+                found[name] = smaller
         return found
 
     def _observer(self, A: sparse.csr_array, E: sparse.csr_array, C: sparse.csr_array) -> Array:
@@ -159,14 +173,8 @@ class Whole:
         scale = np.empty(len(states))
         for name, at in states.of.items():
             scale[at] = self._sizes(name)
-        return central_gain(
-            self._given,
-            A,
-            E,
-            C,
-            Reduction(*projection(self._full.signals[STATES], self._unseen(C))),
-            scale,
-        )
+        T, kept = projection(states, self._unseen(C))
+        return central_gain(self._given, A, E, C, Reduction(T, kept), scale)
 
 
 def uncoupled(network: Network) -> Network:
@@ -178,17 +186,16 @@ def uncoupled(network: Network) -> Network:
 
 
 def _reduced(network: Network, reductions: Mapping[str, Reduction]) -> Network:
+    """The network with each subsystem's state `x` replaced by the ``T x`` of its reduction."""
     if not reductions:
         return network
 
     def smaller(part: Subsystem) -> Subsystem:
         n = len(part.A)
         T, kept = reductions.get(part.name, unreduced(n))
-        couplings: dict[str, Any] = {
-            kind: {j: T @ M for j, M in getattr(part, kind).items()} for kind in COUPLINGS
-        }
-        for j in couplings["couplings"].keys() & reductions.keys():
-            couplings["couplings"][j] = couplings["couplings"][j][:, reductions[j].kept]
+        couplings = {j: T @ A_ij for j, A_ij in part.couplings.items()}
+        for j in couplings.keys() & reductions.keys():
+            couplings[j] = couplings[j][:, reductions[j].kept]
         x, u, d = part.operating_point
         limits = shifted(part.state_limits, -x)
         return Subsystem(
@@ -196,7 +203,9 @@ def _reduced(network: Network, reductions: Mapping[str, Reduction]) -> Network:
             T @ part.A[:, kept],
             T @ part.B,
             E=T @ part.E,
-            **couplings,
+            couplings=couplings,
+            input_couplings={j: T @ B_ij for j, B_ij in part.input_couplings.items()},
+            disturbance_couplings={j: T @ E_ij for j, E_ij in part.disturbance_couplings.items()},
             states=[part.state_labels[i] for i in kept],
             inputs=part.input_labels,
             disturbances=part.disturbance_labels,
