@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from .._base import tolerances as tol
-from .._base.arrays import Array, listed
+from .._base.arrays import Array, Indices, listed
 from .._model.assembly import matrices
 from .._model.network import Network
 from .._model.subsystem import DISTURBANCES, STATES
@@ -29,15 +30,17 @@ def cause(
     stepped: dict[str, float],
     has_tube: bool,
 ) -> str:
-    """What happened since `before` that the guarantee does not cover.
+    """What the guarantee does not cover, between the sample `before` and the state `x`.
 
+    In this order: a step in a measured disturbance; a state or a disturbance that acts on the
+    `failed` subsystems and was outside its limits; and a plant that differs from the model.
     `stepped` has the measured disturbances that changed, if the state would be feasible without.
     """
     states, inputs, disturbances = network.signals
     A, B, E = matrices(network)
     rows = np.concatenate([states.of[name] for name in failed])
-    felt = {disturbances.labels[i] for i in E[rows].nonzero()[1]}
-    go_on = ", or design with on_infeasible='recover' to go on" * has_tube
+    felt = {disturbances.labels[i] for i in _acting(E, rows)}
+    go_on = ", or design with on_infeasible='recover' to go on" if has_tube else ""
     if steps := [
         f"{label!r} went from {before.d[disturbances.position[label]]:g} to {value:g}"
         for label, value in stepped.items()
@@ -48,18 +51,19 @@ def cause(
             f"can take up in one step. Ramp it, or widen the limits{go_on}."
         )
     for kind, values, matrix in ((DISTURBANCES, before.d, E), (STATES, before.x, A)):
-        acting = np.isin(np.arange(len(values)), matrix[rows].nonzero()[1])
+        acting = np.isin(np.arange(len(values)), _acting(matrix, rows))
         values = np.where(acting, values, network.signals[kind].moved(network.held).operating)
         if outside := violations(network, kind, np.zeros(1), values[:, None]):
             limits = listed(f"{v.limit} of {v.subsystem}" for v in outside)
             return f"A sample earlier, the limit {limits} was exceeded. Widen it{go_on}."
-    if (
-        network.has_delays or np.isnan(x).any()
-    ):  # one sample back does not tell what the model would have done
+    if network.has_delays or np.isnan(x).any():
+        # One sample back does not tell what the model would have done.
+        if not has_tube:
+            return ""
         return (
             "The start was feasible, so the plant differs from the sampled model, or a delayed "
             f"signal was outside its limits. Cover that with a bounded disturbance{go_on}."
-        ) * has_tube
+        )
     predicted = A @ (before.x - states.operating) + B @ (before.u - inputs.operating)
     errors = (x - states.operating - predicted - E @ (before.d - disturbances.operating))[rows]
     worst = np.argmax(np.abs(errors) / scale[rows])
@@ -68,7 +72,15 @@ def cause(
             f"The plant differs from the sampled model: {states.labels[rows[worst]]!r} is "
             f"{abs(errors[worst]):.3g} from where that would have it."
         )
-        return text + f" Cover the difference with a bounded disturbance{go_on}." * has_tube
-    return "This controller has no tube, so what it does not predict can push it out." * (
-        not has_tube
-    )
+        if has_tube:
+            text += f" Cover the difference with a bounded disturbance{go_on}."
+        return text
+    if has_tube:
+        return ""
+    return "This controller has no tube, so what it does not predict can push it out."
+
+
+def _acting(matrix: sparse.csr_array, rows: Indices) -> Indices:
+    """The columns that have an entry in these rows."""
+    _, columns = matrix[rows].nonzero()
+    return columns

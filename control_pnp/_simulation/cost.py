@@ -1,13 +1,12 @@
 """The average stage cost of a response."""
 
-from typing import Any
-
 import control as ct
 import numpy as np
 
 from .._base import tolerances as tol
 from .._base.arrays import Array, listed
 from .._base.errors import ModelError
+from .._base.types import Schedule
 from .._model.network import Network
 from .._model.signals import Signals
 from .._model.subsystem import DISTURBANCES, STATES
@@ -22,12 +21,16 @@ def average_cost(
     network: Network,
     whole: Whole,
     model: Stacked,
-    response: Any,
+    response: object,
     run: Run | None,
-    disturbances: Any,
-    references: Any,
+    disturbances: Schedule | None,
+    references: Schedule | None,
 ) -> float:
-    """Over the samples at which all of the network's states and inputs are present."""
+    """The mean of ``e'Qe + v'Rv``, for the errors `e` and `v` from the ideal steady state.
+
+    It is taken over the samples at which all of the network's states and inputs are present. `run`
+    is the record behind a response from `simulate`, and None for one from python-control.
+    """
     if not isinstance(response, ct.TimeResponseData) or response.ntraces > 1:
         raise ModelError("Give a response with one trace, from simulate or from python-control.")
     time, ports = run.time if run else response.time, whole.ports
@@ -50,7 +53,8 @@ def average_cost(
             remedy = "In ct.interconnect, list them in outlist= and give their labels in outputs=."
         raise ModelError(f"The response has no signals labelled {listed(absent)}. {remedy}")
 
-    def table(signals: Signals, given: Any, what: str, suffix: str = "") -> Array:
+    def table(signals: Signals, given: Schedule | None, what: str, suffix: str = "") -> Array:
+        """The signals over time: as `given`, or else from the response, or else at rest."""
         values = over_time(signals, given, time, what, run.stride if run else 1)
         if given is None:
             for i, label in enumerate(signals.labels):
@@ -73,6 +77,7 @@ def average_cost(
 
 
 def _labelled(response: ct.TimeResponseData, run: Run | None) -> dict[str, Array]:
+    """Each signal of the response over time, by its python-control name."""
     groups = [
         (response.state_labels, response.x),
         (response.input_labels, response.u),
@@ -80,7 +85,8 @@ def _labelled(response: ct.TimeResponseData, run: Run | None) -> dict[str, Array
     ]
     if run:
         groups = [
-            (own.signals.labels, own.values) for own in (run.states, run.inputs, run.disturbances)
+            (trace.signals.labels, trace.values)
+            for trace in (run.states, run.inputs, run.disturbances)
         ]
         groups.append(([f"{s}_ref" for s in run.references.signals.labels], run.references.values))
     return {

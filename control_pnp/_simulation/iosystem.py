@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import control as ct
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from .._base.arrays import Array, listed
@@ -25,7 +26,13 @@ def signal_name(label: str) -> str:
 
 
 class _Model(NamedTuple):
-    """The plant as one system, for deviations. Its outputs are its states, and then its sensors."""
+    """The plant as one system, with `w` its inputs and disturbances in the user's order:
+
+        x+ - x0, or dx/dt = A (x - x0) + B (w - w0)
+                   y - y0 = C (x - x0) + D (w - w0)
+
+    Its outputs `y` are its states, and then its sensors.
+    """
 
     A: sparse.csr_array
     B: sparse.csr_array
@@ -38,9 +45,9 @@ class _Model(NamedTuple):
 
 
 def _model(network: Network) -> _Model:
-    own, sensors = network.signals[STATES], network.readings
-    sensed = [i for i, label in enumerate(sensors.labels) if label not in own.position]
-    full, n, count = network, len(own), len(network.plant_inputs)
+    states, sensors = network.signals[STATES], network.readings
+    sensed = [i for i, label in enumerate(sensors.labels) if label not in states.position]
+    full, n, count = network, len(states), len(network.plant_inputs)
     C, D = sparse.eye_array(n, format="csr"), sparse.csr_array((n, count))
     if not network.dt and (network.has_delays or sensed):
         raise ModelError("The plant has dead times or sensors, so call .sample(Ts) first.")
@@ -55,17 +62,17 @@ def _model(network: Network) -> _Model:
         )
         D = sparse.vstack([D, direct[sensed][:, network.driving_order]], format="csr")
     A, B, E = matrices(full)
-    outputs = own.labels + [sensors.labels[i] for i in sensed]
+    outputs = states.labels + [sensors.labels[i] for i in sensed]
     inputs, outputs = (list(map(signal_name, some)) for some in (network.plant_inputs, outputs))
     return _Model(
-        A,
-        sparse.hstack([B, E], format="csr")[:, network.driving_order],
-        C,
-        D,
-        np.pad(own.operating, (0, A.shape[0] - n)),
-        network.operating(network.plant_inputs),
-        np.append(own.operating, sensors.operating[sensed]),
-        {"states": full.signals[STATES].labels, "inputs": inputs, "outputs": outputs},
+        A=A,
+        B=sparse.hstack([B, E], format="csr")[:, network.driving_order],
+        C=C,
+        D=D,
+        x0=np.pad(states.operating, (0, A.shape[0] - n)),
+        w0=network.operating(network.plant_inputs),
+        y0=np.append(states.operating, sensors.operating[sensed]),
+        labels={"states": full.signals[STATES].labels, "inputs": inputs, "outputs": outputs},
     )
 
 
@@ -74,7 +81,8 @@ def statespace(network: Network, name: str | None) -> ct.StateSpace:
     if model.B.shape == (1, 0):
         raise ModelError("python-control has no StateSpace with one state and no input.")
     options = {"name": name, "remove_useless_states": False, **model.labels}
-    return ct.ss(*(matrix.toarray() for matrix in model[:4]), network.dt, **options)
+    A, B, C, D = (matrix.toarray() for matrix in (model.A, model.B, model.C, model.D))
+    return ct.ss(A, B, C, D, network.dt, **options)
 
 
 def plant_system(network: Network, name: str | None) -> ct.NonlinearIOSystem:
@@ -88,19 +96,19 @@ class _PlantBlock:
     """The linear model in absolute units."""
 
     def __init__(self, model: _Model, discrete: bool) -> None:
-        self._model, self._rest = model, model.x0 * discrete
+        self._model, self._rest = model, model.x0 if discrete else np.zeros(len(model.x0))
 
-    def update(self, t: float, x: Array, w: Array, params: Any) -> Array:
+    def update(self, t: float, x: Array, w: Array, params: object) -> Array:
         model = self._model
         return self._rest + model.A @ (x - model.x0) + model.B @ (w - model.w0)
 
-    def output(self, t: float, x: Array, w: Array, params: Any) -> Array:
+    def output(self, t: float, x: Array, w: Array, params: object) -> Array:
         model = self._model
         return model.y0 + model.C @ (x - model.x0) + model.D @ (w - model.w0)
 
 
 def warn_of(outcome: Outcome) -> None:
-    """Of whatever the guarantees do not cover in this sample."""
+    """Warns of whatever the guarantees do not cover in this sample."""
     if outcome.recovered:
         warn_recovered(outcome.recovered)
     if outcome.unconverged:
@@ -124,12 +132,17 @@ def warn_recovered(names: Sequence[str]) -> None:
 def controller_system(
     policy: Policy, name: str, references: bool, senders: Sequence[str]
 ) -> ct.NonlinearIOSystem:
-    """The controller as a block, with an input that marks each of `senders` as without_messages."""
+    """The controller as a block.
+
+    Its inputs are the readings, the measured disturbances, the `references` if those are wanted,
+    and a flag for each of `senders` that marks its message as lost.
+    """
     ports = policy.ports
     if references:
-        ports.read_references(0)
+        ports.read_references(0)  # raises if nothing is tracked
     labels = ports.states.labels + ports.measured.labels
-    labels += [f"{label}_ref" for label in ports.references.labels] * references
+    if references:
+        labels += [f"{label}_ref" for label in ports.references.labels]
     labels += [f"{sender}_missing" for sender in senders]
     block = _ControllerBlock(policy, references, senders)
     return ct.NonlinearIOSystem(
@@ -157,20 +170,21 @@ class _ControllerBlock:
         self._policy, self._references, self._senders = policy, references, senders
         self._attempt = lru_cache(maxsize=_REMEMBERED_TRIALS)(self._trial)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return _ControllerBlock, (self._policy, self._references, self._senders)
 
-    def output(self, t: float, state: Any, signals: Any, params: Any) -> Array:
+    def output(self, t: float, state: ArrayLike, signals: ArrayLike, params: object) -> Array:
         outcome = self._attempt(_floats(state).tobytes(), _floats(signals).tobytes())
         return (outcome.input if outcome else self._policy.ports.inputs.operating).copy()
 
-    def update(self, t: float, state: Any, signals: Any, params: Any) -> Array:
+    def update(self, t: float, state: ArrayLike, signals: ArrayLike, params: object) -> Array:
         state, signals = _floats(state), _floats(signals)
         outcome = self._attempt(state.tobytes(), signals.tobytes())
         if outcome is None or outcome.recovered:
             outcome = self._step(state, signals, trial=False)
         warn_of(outcome)
-        return np.append(state[0] + bool(outcome.recovered), outcome.memory)
+        recoveries = state[0] + (1 if outcome.recovered else 0)
+        return np.append(recoveries, outcome.memory)
 
     def _trial(self, state: bytes, signals: bytes) -> Outcome | None:
         try:
@@ -181,13 +195,15 @@ class _ControllerBlock:
 
     def _step(self, state: Array, signals: Array, trial: bool) -> Outcome:
         ports = self._policy.ports
-        sizes = len(ports.states), len(ports.measured), len(ports.references) * self._references
+        reference_count = len(ports.references) if self._references else 0
+        sizes = len(ports.states), len(ports.measured), reference_count
         x, d, r, missing = np.split(signals, np.cumsum(sizes))
         x, lost = ports.without_gaps(x)
         lost += [Lost(self._senders[i], None) for i in np.flatnonzero(missing).tolist()]
         x, d, r = ports.read(x, d if len(d) else None, r if self._references else None)
-        return self._policy.step(x, d, r, state[1:], lost=lost, trial=trial)
+        memory = state[1:]  # after the count of recoveries
+        return self._policy.step(x, d, r, memory, lost=lost, trial=trial)
 
 
-def _floats(values: Any) -> Array:
+def _floats(values: ArrayLike) -> Array:
     return np.asarray(values, dtype=float).ravel()

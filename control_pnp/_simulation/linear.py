@@ -19,7 +19,13 @@ _DENSE_FILL = 0.1
 def held_step(
     A: sparse.csr_array, step: float, scale: Callable[[], Array]
 ) -> Callable[[Array, Array], Array]:
-    """From `x` and a constant `push`, the state after `step` of ``x' = A x + push``."""
+    """A function from `x` and a constant `push` to the state after `step` of ``x' = A x + push``.
+
+        exp(A step) x  +  (integral of exp(A t) over 0 <= t <= step) push
+
+    Small plants get dense matrices, large stiff ones sparse ones, and other large ones no matrices
+    at all. `scale` gives a typical size for each state, and is called only for a large plant.
+    """
     n = A.shape[0]
     if n <= _MOST_DENSE_STATES:
         transition, integral = hold(A.toarray(), step)
@@ -38,10 +44,14 @@ def held_step(
 
 
 def _by_squaring(A: sparse.sparray) -> tuple[sparse.sparray, sparse.sparray]:
-    """``exp(A) - I``, and the mean of ``exp(A t)`` over ``0 <= t <= 1``.
+    """``change = exp(A) - I``, and the `mean` of ``exp(A t)`` over ``0 <= t <= 1``.
 
-    Both come from a series over a short time, which is then doubled. Leaving out the identity
-    keeps slow modes accurate, and leaving out negligible entries keeps the matrices sparse.
+    Both come from a series over a short time, which is then doubled:
+
+        mean <- mean + mean change / 2          change <- 2 change + change^2
+
+    Leaving out the identity keeps slow modes accurate, and leaving out negligible entries keeps
+    the matrices sparse.
     """
     doublings = int(np.ceil(np.log2(8 * norm(A, 1))))
     short, eye = sparse.csr_array(A) / 2.0**doublings, sparse.eye_array(A.shape[0], format="csr")

@@ -27,7 +27,11 @@ _GAMMA = 1 - 1 / np.sqrt(2)  # makes the two-stage Rosenbrock method L-stable
 
 
 class Integrator:
-    """`A` is a linear model of the plant, which keeps equal steps stable on its fast modes."""
+    """Takes the state at a time to that one `step` later.
+
+    `A` is a linear model of the plant, which keeps equal steps stable on its fast modes. `scale`
+    has a typical size for each state.
+    """
 
     def __init__(self, A: sparse.sparray, step: float, scale: Array) -> None:
         self._A, self._step, self._scale = A, step, scale
@@ -67,7 +71,10 @@ class Integrator:
         )
 
     def _rosenbrock(self, dynamics: Dynamics, t: float, x: Array, count: int) -> Array:
-        """A method that is of second order whatever matrix stands in for the Jacobian."""
+        """`count` steps of ROS2, which is of second order whatever `A` stands in for the Jacobian.
+
+        `solve` applies the inverse of ``I - _GAMMA h A``.
+        """
         h, solve = self._step / count, self._solver(count)
         with np.errstate(all="ignore"):
             for k in range(count):

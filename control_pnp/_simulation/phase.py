@@ -1,7 +1,7 @@
 """The part of a run in which one controller acts."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,12 +10,12 @@ from .._base.errors import InfeasibleError, SolverError
 from .._model.network import Network
 from .._model.signals import Signals
 from .._model.start import starting
-from .._model.subsystem import DISTURBANCES, INPUTS, KINDS, OUTPUTS, STATES
+from .._model.subsystem import DISTURBANCES, INPUTS, STATES
 from .._network.policy import Outcome, Policy
 from .causes import Sample, cause
 from .plants import TruePlant
-from .records import TRACES, Run, Trace
-from .schedules import Grid, lost_messages
+from .records import Run, Trace
+from .schedules import Grid, Missing, lost_messages
 from .violations import other_violations, violations
 
 
@@ -31,13 +31,26 @@ class Loop(NamedTuple):
     misestimated: Callable[[Array], list[str]] | None
 
 
-class _Told(NamedTuple):
+class _Reading(NamedTuple):
     """What the controller gets at one sample."""
 
     y: Array
-    d: Array
+    d: Array  # the measured disturbances
     r: Array
     memory: Array
+
+
+class _Rows(NamedTuple):
+    """For each trace of a run, where one phase's signals sit in it."""
+
+    states: Indices
+    inputs: Indices
+    disturbances: Indices
+    outputs: Indices
+    references: Indices
+    measurements: Indices
+    estimates: Indices
+    memory: Indices
 
 
 class Phase:
@@ -49,16 +62,14 @@ class Phase:
         self.references = loop.policy.ports.references.renamed(names)
         self.slots = [s._replace(label=names.get(s.label, s.label)) for s in loop.policy.slots]
         self.outputs = network.outputs.chosen([names.get(label, label) for label in loop.outputs])
-        self.sensors = network.readings.chosen(network.readings.labels * network.has_sensors)
-        self.estimated = network.signals[STATES].chosen(
-            network.signals[STATES].labels * network.has_sensors
-        )
+        states, readings = network.signals[STATES], network.readings
+        self.sensors = readings.chosen(readings.labels if network.has_sensors else [])
+        self.estimated = states.chosen(states.labels if network.has_sensors else [])
         self._pasts = [i for i, slot in enumerate(self.slots) if slot.role.startswith("past")]
         labels = [self.slots[i].name for i in self._pasts]
-        self.added = Signals(
-            labels, {"": (labels, np.array([self.slots[i].start for i in self._pasts]))}
-        )
-        shown = network.signals[STATES].labels + self.outputs.labels
+        starts = np.array([self.slots[i].start for i in self._pasts])
+        self.added = Signals(labels, {"": (labels, starts)})
+        shown = states.labels + self.outputs.labels
         place = {label: i for i, label in enumerate(shown)}
         self._read = np.array([place[label] for label in self.sensors.labels], np.intp)
         self._driving = network.signals[INPUTS].labels + network.signals[DISTURBANCES].labels
@@ -77,68 +88,78 @@ class Phase:
         x: Array,
         memory: Array,
         noise: Trace,
-        missing: Any,
-        tick: Callable[[], Any],
+        missing: Missing,
+        tick: Callable[[], object],
     ) -> tuple[Array, Array]:
-        """Fills in these `steps` of `run`, and gives the state and the memory after them."""
+        """Fills in these `steps` of `run`, and gives the state and the memory after them.
+
+        The controller acts at each sample, and its input is held over the time points in between.
+        `history` has the inputs and then the disturbances, as far back as the dead times reach,
+        with the present in its last column.
+        """
         network, rows = self.network, self._rows(run)
-        m, states = len(rows["inputs"]), network.signals[STATES].labels
+        m, states = len(rows.inputs), network.signals[STATES].labels
         history, before = self._history(run, steps.start, plant.depth), None
         self._check_estimate(run, steps.start, x, memory)
         x = x * np.nan if plant.is_opaque else x
         for k in steps:
-            t, d = float(grid.time[k]), run.disturbances.values[rows["disturbances"], k]
+            t, d = float(grid.time[k]), run.disturbances.values[rows.disturbances, k]
             history[:, :-1] = history[:, 1:]
             history[m:, -1] = d  # the inputs are still the last ones, as the sensors see them
-            run.states.values[rows["states"], k] = x
+            run.states.values[rows.states, k] = x
             try:
                 if k % grid.per_sample == 0:
-                    errors = noise.values[rows["measurements"], k]
-                    r = run.references.values[rows["references"], k]
+                    errors = noise.values[rows.measurements, k]
+                    r = run.references.values[rows.references, k]
                     y = self._sensed(plant, t, x, history) + errors if network.has_sensors else x
-                    told = _Told(y, d[self._measured], r, memory)
-                    self._record_told(run, rows, k, told)
+                    reading = _Reading(y, d[self._measured], r, memory)
+                    self._record_reading(run, rows, k, reading)
                     lost = lost_messages(network, missing(t) if callable(missing) else missing)
-                    outcome = self._policy.step(*told, lost=lost)
+                    outcome = self._policy.step(y, reading.d, r, memory, lost=lost)
                     memory, before = outcome.memory, Sample(x, outcome.input, d)
                     history[:m, -1] = outcome.input
                     self._record_outcome(run, rows, k, outcome)
-                run.inputs.values[rows["inputs"], k] = history[:m, -1]
-                run.outputs.values[rows["outputs"], k] = plant.outputs(t, x, history)
+                run.inputs.values[rows.inputs, k] = history[:m, -1]
+                run.outputs.values[rows.outputs, k] = plant.outputs(t, x, history)
                 if k + 1 < len(grid.time):
                     x = plant.advance(t, x, history)
-                    self._finite(x[: len(x) * (not plant.is_opaque)], states, t)
+                    if not plant.is_opaque:
+                        self._finite(x, states, t)
             except (InfeasibleError, SolverError) as error:
                 if isinstance(error, InfeasibleError):
-                    run.outputs.values[rows["outputs"], k] = plant.outputs(t, x, history)
-                    run.cause = self._cause(run, error.subsystems, before, x, told, errors)
+                    run.outputs.values[rows.outputs, k] = plant.outputs(t, x, history)
+                    run.cause = self._cause(run, error.subsystems, before, x, reading, errors)
                 run.cut(k + 1, error)
                 break
             tick()
-        self._record_violations(
-            run, rows, slice(steps.start, min(steps.stop, len(run.time))), noise
-        )
+        done = slice(steps.start, min(steps.stop, len(run.time)))
+        self._record_violations(run, rows, done, noise)
         return x, memory
 
-    def _rows(self, run: Run) -> dict[str, Indices]:
-        """For each trace of `run`, where this phase's signals sit in it."""
-        own = dict(zip(("states", "inputs", "disturbances"), self.network.signals, strict=True))
-        own |= {"outputs": self.outputs, "references": self.references, "memory": self.added}
-        own |= {"measurements": self.sensors, "estimates": self.estimated}
-        return {name: getattr(run, name).signals.find(own[name].labels) for name in TRACES}
+    def _rows(self, run: Run) -> _Rows:
+        states, inputs, disturbances = self.network.signals
+        return _Rows(
+            states=run.states.signals.find(states.labels),
+            inputs=run.inputs.signals.find(inputs.labels),
+            disturbances=run.disturbances.signals.find(disturbances.labels),
+            outputs=run.outputs.signals.find(self.outputs.labels),
+            references=run.references.signals.find(self.references.labels),
+            measurements=run.measurements.signals.find(self.sensors.labels),
+            estimates=run.estimates.signals.find(self.estimated.labels),
+            memory=run.memory.signals.find(self.added.labels),
+        )
 
     def _sensed(self, plant: TruePlant, t: float, x: Array, history: Array) -> Array:
+        """What the sensors read, before noise."""
         shown = np.append(x, plant.outputs(t, x, history))
         return self._finite(shown[self._read], self.sensors.labels, t)
 
-    def _record_told(self, run: Run, rows: Mapping[str, Indices], step: int, told: _Told) -> None:
-        run.memory.values[rows["memory"], step] = told.memory[self._pasts] + self.added.operating
+    def _record_reading(self, run: Run, rows: _Rows, step: int, reading: _Reading) -> None:
+        run.memory.values[rows.memory, step] = reading.memory[self._pasts] + self.added.operating
         if self.network.has_sensors:
-            run.measurements.values[rows["measurements"], step] = told.y
+            run.measurements.values[rows.measurements, step] = reading.y
 
-    def _record_outcome(
-        self, run: Run, rows: Mapping[str, Indices], step: int, outcome: Outcome
-    ) -> None:
+    def _record_outcome(self, run: Run, rows: _Rows, step: int, outcome: Outcome) -> None:
         for marks, names in (
             (run.recovered, outcome.recovered),
             (run.unreachable, outcome.unreachable),
@@ -150,24 +171,25 @@ class Phase:
         if outcome.unconverged:
             run.unconverged.append(float(run.time[step]))
         if outcome.estimate is not None:
-            run.estimates.values[rows["estimates"], step] = outcome.estimate
+            run.estimates.values[rows.estimates, step] = outcome.estimate
 
-    def _record_violations(
-        self, run: Run, rows: Mapping[str, Indices], span: slice, noise: Trace
-    ) -> None:
+    def _record_violations(self, run: Run, rows: _Rows, span: slice, noise: Trace) -> None:
         network, time = self.network, run.time[span]
-        values = {name: getattr(run, name).values[rows[name], span] for name in TRACES}
-        for kind, name in enumerate(KINDS[:OUTPUTS]):
-            run.violations += violations(network, kind, time, values[name])
+        x, u = run.states.values[rows.states, span], run.inputs.values[rows.inputs, span]
+        d = run.disturbances.values[rows.disturbances, span]
+        for kind, values in ((STATES, x), (INPUTS, u), (DISTURBANCES, d)):
+            run.violations += violations(network, kind, time, values)
 
         def signal(label: str) -> Array:
-            traces = (getattr(run, name) for name in KINDS)
-            found = (own.rows([label])[0, span] for own in traces if label in own.signals.position)
-            return next(found, 0 * time)
+            for trace in (run.states, run.inputs, run.disturbances, run.outputs):
+                if label in trace.signals.position:
+                    return trace.values[trace.signals.position[label], span]
+            return np.zeros(len(time))
 
-        first = self._history(run, span.start, 1)[: len(rows["inputs"])]
-        rates = np.diff(np.hstack([first, values["inputs"]])) / network.dt
-        errors = noise.values[rows["measurements"], span] + 0 * values["measurements"]  # if read
+        u_before = self._history(run, span.start, 1)[: len(rows.inputs)]
+        rates = np.diff(np.hstack([u_before, u])) / network.dt
+        was_read = np.isfinite(run.measurements.values[rows.measurements, span])
+        errors = np.where(was_read, noise.values[rows.measurements, span], np.nan)
         run.violations += other_violations(network, time, signal, rates, errors)
 
     def _history(self, run: Run, step: int, depth: int) -> Array:
@@ -177,14 +199,15 @@ class Phase:
         rest = np.append(inputs.operating, network.signals[DISTURBANCES].operating)
         history = np.repeat(rest[:, None], depth, axis=1)
         if known:
-            traces = zip((run.inputs, run.disturbances), network.signals[INPUTS:], strict=True)
-            past = np.vstack(
-                [trace.rows(own.labels)[:, step - known : step] for trace, own in traces]
-            )
+            span = slice(step - known, step)
+            u = run.inputs.rows(network.signals[INPUTS].labels)[:, span]
+            d = run.disturbances.rows(network.signals[DISTURBANCES].labels)[:, span]
+            past = np.vstack([u, d])
             history[:, -known:] = np.where(np.isnan(past), rest[:, None], past)
         return history
 
     def _check_estimate(self, run: Run, step: int, x: Array, memory: Array) -> None:
+        """Records who starts this phase with an estimate that is too far off for the guarantee."""
         # Once a run is under way, only the design model itself keeps the error within its set.
         on_model = self.network.given_dt and not self.network.nonlinear
         if not (self._loop.misestimated and self.network.has_sensors and (on_model or not step)):
@@ -194,7 +217,10 @@ class Phase:
         estimates = {
             slot.label: value + slot.start for slot, value in pairs if slot.role == "estimate"
         }
-        for name in self._loop.misestimated(x - list(map(estimates.get, states.labels, x))):
+        estimate = [
+            estimates.get(label, true) for label, true in zip(states.labels, x, strict=True)
+        ]
+        for name in self._loop.misestimated(x - estimate):
             run.misestimated.setdefault(name, []).append(float(run.time[step]))
 
     def _cause(
@@ -203,9 +229,10 @@ class Phase:
         failed: list[str],
         before: Sample | None,
         x: Array,
-        told: _Told,
+        reading: _Reading,
         noise: Array,
     ) -> str:
+        """Why the `failed` subsystems became infeasible at `x`; empty if that is not known."""
         network = self.network
         if run.misestimated.keys() & failed:
             return "The first estimate was too far off. Raise initial_error in measure."
@@ -217,9 +244,11 @@ class Phase:
             if bound and len(places) and not bound.contains(noise[places]):
                 return "The noise then was outside its bounds. Widen those in measure."
         old = before.d[self._measured]
-        still = self._policy.step(*told._replace(d=old), trial=True).recovered
-        changed = np.flatnonzero((old != told.d) & bool(set(failed) - set(still)))
-        stepped = {network.measured.labels[i]: told.d[i] for i in changed}
+        without_step = self._policy.step(reading.y, old, reading.r, reading.memory, trial=True)
+        stepped = {}
+        if set(failed) - set(without_step.recovered):
+            changed = np.flatnonzero(old != reading.d)
+            stepped = {network.measured.labels[i]: reading.d[i] for i in changed}
         has_tube = self._loop.misestimated is not None
         return cause(network, failed, before, x, self._loop.scale(), stepped, has_tube)
 

@@ -47,6 +47,12 @@ class Trace(NamedTuple):
 
 @dataclass
 class Run:
+    """All signals of a run over `time`, and what happened along the way.
+
+    `recovered`, `unreachable` and `misestimated` have, by subsystem, the times at which it was
+    outside its feasible region, missed its references, or began with too poor an estimate.
+    """
+
     time: Array
     states: Trace
     inputs: Trace
@@ -73,8 +79,8 @@ class Run:
     def labels_of(self, network: Network) -> dict[str, str]:
         """For each signal of `network` that took part, its label in this run."""
         labels: dict[str, str] = {}
-        for own in self.networks:
-            labels = same_signals(own, network) | labels
+        for earlier in self.networks:
+            labels = same_signals(earlier, network) | labels
         return labels
 
     def cut(self, length: int, error: InfeasibleError | SolverError) -> None:

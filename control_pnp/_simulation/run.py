@@ -1,15 +1,19 @@
 """A closed-loop run, through any number of switches between controllers."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
+import control as ct
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._base import tolerances as tol
 from .._base.arrays import Array
 from .._base.errors import ModelError
 from .._base.progress import progress_bar
+from .._base.types import Schedule, Values
 from .._model.identity import common_labels
+from .._model.network import Network
 from .._model.signals import Signals, union
 from .._model.start import read_start
 from .._model.subsystem import DISTURBANCES, INPUTS, STATES
@@ -17,29 +21,29 @@ from .._network.policy import carried_memory, first_memory
 from .phase import Loop, Phase
 from .plants import true_plant
 from .records import Run, Trace
-from .schedules import Grid, over_grid, read_grid
+from .schedules import Grid, Missing, over_grid, read_grid
 from .switching import state_after_switch
 
 
 class Switch(NamedTuple):
     time: float
     loop: Loop
-    joining: Any  # the states that newcomers start from
+    joining: object  # the states that newcomers start from
 
 
 class Scenario(NamedTuple):
     """The arguments of `simulate`, as the user gave them."""
 
-    timepts: Any
-    initial_state: Any
-    disturbances: Any
-    references: Any
-    plant: Any
-    params: Any
-    noise: Any
-    initial_estimate: Any
-    initial_inputs: Any
-    missing: Any = None
+    timepts: ArrayLike
+    initial_state: Values | None
+    disturbances: Schedule | None
+    references: Schedule | None
+    plant: ct.InputOutputSystem | Network | None
+    params: Mapping[str, object] | None
+    noise: Schedule | None
+    initial_estimate: Values | None
+    initial_inputs: Values | None
+    missing: Missing = None
 
 
 def simulate(
@@ -52,7 +56,7 @@ def simulate(
     events = [Switch(grid.time[0], first, None), *sorted(switches, key=lambda switch: switch.time)]
     starts = [_sample_at(grid, event, first.network.dt) for event in events]
     names = common_labels([event.loop.network for event in events])
-    phases = [Phase(event.loop, own) for event, own in zip(events, names, strict=True)]
+    phases = [Phase(event.loop, labels) for event, labels in zip(events, names, strict=True)]
     run = _blank(grid, phases, scenario)
     noise = Trace(run.measurements.signals, _noise(run.measurements.signals, scenario.noise, grid))
     x, memory = _start(run, phases[0], scenario)
@@ -88,8 +92,12 @@ def _start(run: Run, phase: Phase, scenario: Scenario) -> tuple[Array, Array]:
     """The first state and the controller's first memory."""
     network = phase.network
     states, inputs, _ = network.signals
-    given = scenario.initial_state, scenario.initial_inputs
-    x, past = read_start(network, *given, ("initial_state", "initial_inputs"))
+    x, past = read_start(
+        network,
+        scenario.initial_state,
+        scenario.initial_inputs,
+        ("initial_state", "initial_inputs"),
+    )
     if scenario.initial_estimate is not None and not network.has_sensors:
         raise ModelError(
             "initial_estimate was given, but the states are read. Call .measure first."
@@ -97,12 +105,11 @@ def _start(run: Run, phase: Phase, scenario: Scenario) -> tuple[Array, Array]:
     known = dict(zip(states.labels, x.tolist(), strict=True))
     estimate = states.moved(known).read(scenario.initial_estimate, "initial_estimate")
     run.first_inputs.update(zip(inputs.labels, past.tolist(), strict=True))
-    return x, first_memory(
-        phase.slots, dict(zip(states.labels, estimate, strict=True)) | run.first_inputs
-    )
+    estimates = dict(zip(states.labels, estimate, strict=True))
+    return x, first_memory(phase.slots, estimates | run.first_inputs)
 
 
-def _noise(sensors: Signals, value: Any, grid: Grid) -> Array:
+def _noise(sensors: Signals, value: Schedule | None, grid: Grid) -> Array:
     return over_grid(sensors.moved(dict.fromkeys(sensors.labels, 0.0)), value, grid, "noise")
 
 
@@ -117,14 +124,12 @@ def _sample_at(grid: Grid, switch: Switch, dt: float) -> int:
 
 
 def _blank(grid: Grid, phases: Sequence[Phase], scenario: Scenario) -> Run:
+    """A run over the signals of all phases, with only the disturbances and references filled in."""
     networks, time = [phase.network for phase in phases], grid.time
     states, inputs, driving = (
         union([network.signals[kind] for network in networks])
         for kind in (STATES, INPUTS, DISTURBANCES)
     )
-
-    def blank(name: str) -> Trace:
-        return Trace.blank(union([getattr(phase, name) for phase in phases]), time)
 
     tracked = union([phase.references for phase in phases])
     return Run(
@@ -134,11 +139,11 @@ def _blank(grid: Grid, phases: Sequence[Phase], scenario: Scenario) -> Run:
         disturbances=Trace(
             driving, over_grid(driving, scenario.disturbances, grid, "disturbances")
         ),
-        outputs=blank("outputs"),
+        outputs=Trace.blank(union([phase.outputs for phase in phases]), time),
         references=Trace(tracked, over_grid(tracked, scenario.references, grid, "references")),
-        measurements=blank("sensors"),
-        estimates=blank("estimated"),
-        memory=blank("added"),
+        measurements=Trace.blank(union([phase.sensors for phase in phases]), time),
+        estimates=Trace.blank(union([phase.estimated for phase in phases]), time),
+        memory=Trace.blank(union([phase.added for phase in phases]), time),
         parts={name: part for network in networks for name, part in network.parts.items()},
         networks=networks,
         first_inputs={},

@@ -1,7 +1,7 @@
 """Reading what users say about time: the grid, signals over it, and lost messages."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -9,19 +9,26 @@ from .._base import tolerances as tol
 from .._base.arrays import Array, as_array, as_count, as_list, listed
 from .._base.errors import ModelError
 from .._base.labelled import by_label, has_labels, is_frame, is_series
+from .._base.types import LostMessages
 from .._model.network import Network
 from .._model.signals import Signals
 from .._network.policy import Lost
 
+# The messages that are lost in every sample, or a function from the time to those lost then.
+Missing: TypeAlias = LostMessages | Callable[[float], LostMessages | None] | None
+
 
 class Grid(NamedTuple):
+    """Evenly spaced time points, among which are all of the controller's samples."""
+
     time: Array
-    per_sample: int
-    step: float
+    per_sample: int  # time points
+    step: float  # between two time points
     stride: int = 1  # every this many time points were asked for
 
 
-def read_grid(timepts: Any, dt: float) -> Grid:
+def read_grid(timepts: object, dt: float) -> Grid:
+    """From a final time, or from times whose step is a whole fraction or multiple of `dt`."""
     time = as_array(timepts, "timepts")
     if time.ndim == 0 and time >= 0:
         as_count(int(time / dt) + 1, "The number of samples in timepts", tol.MOST_SAMPLES)
@@ -33,9 +40,8 @@ def read_grid(timepts: Any, dt: float) -> Grid:
     if time.ndim != 1 or len(time) == 0:
         raise ModelError(f"timepts is {timepts!r:.60}. {remedy}")
     step = (time[-1] - time[0]) / (len(time) - 1) if len(time) > 1 else dt
-    per_sample, stride = (
-        max(1, round(ratio)) for ratio in ((dt / step, step / dt) if step > 0 else (1, 1))
-    )
+    per_sample = max(1, round(dt / step)) if step > 0 else 1
+    stride = max(1, round(step / dt)) if step > 0 else 1
     even = time[0] + dt * stride / per_sample * np.arange(len(time))
     if np.abs(time - even).max() > 1e3 * tol.TIME * dt / per_sample:  # float32 grids pass
         raise ModelError(f"timepts, with steps of {step:g}, misses the samples. {remedy}")
@@ -48,7 +54,7 @@ def read_grid(timepts: Any, dt: float) -> Grid:
     return Grid(time, per_sample, dt / per_sample, stride)
 
 
-def over_grid(signals: Signals, value: Any, grid: Grid, what: str) -> Array:
+def over_grid(signals: Signals, value: object, grid: Grid, what: str) -> Array:
     """`over_time` on the whole grid. A value for each time asked for holds until the next."""
     return over_time(signals, value, grid.time, what, grid.stride)
 
@@ -68,14 +74,14 @@ def over_time(signals: Signals, value: Any, time: Array, what: str, stride: int 
         value = dict(value.items())  # a column for each signal, and time down the index
     if not isinstance(value := by_label(value, signals), Mapping):
         return _rows(value, signals.labels, signals.operating, time, what, stride)
-    for key, own in value.items():
+    for key, schedule in value.items():
         places = signals.places(key, what)
         labels, where = [signals.labels[i] for i in places], f"{what}[{key!r}]"
         group = Signals(labels, {str(key): (labels, signals.operating[places])})
-        if is_frame(own) or callable(own) or isinstance(by_label(own), Mapping):
-            table[places] = over_time(group, own, time, where, stride)
+        if is_frame(schedule) or callable(schedule) or isinstance(by_label(schedule), Mapping):
+            table[places] = over_time(group, schedule, time, where, stride)
         else:
-            table[places] = _rows(own, labels, group.operating, time, where, stride)
+            table[places] = _rows(schedule, labels, group.operating, time, where, stride)
     return table
 
 
@@ -95,6 +101,7 @@ def _held(series: Any, rest: float, time: Array, what: str, stride: int) -> Arra
 
 
 def _rows(value: Any, labels: list[str], rest: Array, time: Array, what: str, stride: int) -> Array:
+    """A row over `time` for each label, from a number, one for each label, a table or a Series."""
     if is_series(value) and len(labels) == 1 and len(value):
         value = _held(value, rest[0], time, what, stride)
     array, shape = as_array(value, what), (len(labels), len(time))
@@ -110,12 +117,13 @@ def _rows(value: Any, labels: list[str], rest: Array, time: Array, what: str, st
     return np.broadcast_to(array, shape).copy()
 
 
-def lost_messages(network: Network, missing: Any) -> set[Lost]:
+def lost_messages(network: Network, missing: LostMessages | None) -> set[Lost]:
     """From names of silent senders, and (sender, receiver) pairs."""
     lost = set()
     for item in as_list(missing):
         if isinstance(item, tuple | list) and len(item) == 2:
-            lost.add(Lost(*(network.known(end, "missing") for end in item)))
+            sender, receiver = item
+            lost.add(Lost(network.known(sender, "missing"), network.known(receiver, "missing")))
         else:
             lost.add(Lost(network.known(item, "missing"), None))
     return lost

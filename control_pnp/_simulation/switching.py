@@ -1,7 +1,6 @@
 """Handing the state over from one plant to another."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -16,9 +15,13 @@ from .._model.subsystem import STATES
 
 
 def state_after_switch(
-    old: Network, x: Array, new: Network, names: Mapping[str, str], joining: Any
+    old: Network, x: Array, new: Network, names: Mapping[str, str], joining: object
 ) -> Array:
-    """The state of `new`, whose labels become those of `old` through `names`."""
+    """The state of `new`, whose labels become those of `old` through `names`.
+
+    States that `old` has keep their values in `x`. Newcomers start from what `joining` gives for
+    them, or else from their usual start.
+    """
     states, what = starting(new, STATES), "The newcomers' states"
     here, there = old.signals[STATES], states.renamed(names)
     if not isinstance(joining := by_label(joining, states), Mapping | None):

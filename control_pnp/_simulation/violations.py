@@ -8,7 +8,7 @@ from scipy import sparse
 
 from .._base import tolerances as tol
 from .._base.arrays import Array
-from .._base.polytope import describe, unit
+from .._base.polytope import Polytope, describe, unit
 from .._model.assembly import limit_rows
 from .._model.network import Network
 from .._model.subsystem import INPUTS, LIMITS, labels, rate_labels
@@ -38,7 +38,7 @@ class Violation(NamedTuple):
 
 
 def violations(network: Network, kind: int, time: Array, values: Array) -> list[Violation]:
-    """Of the limits on the states, on the inputs or on the disturbances."""
+    """The exceeded limits on one `kind` of signal, whose `values` have a column for each time."""
     rows, signals = limit_rows(network, kind), network.signals[kind]
     room = rows.b - rows.A @ signals.moved(network.held).operating
     found = []
@@ -49,38 +49,51 @@ def violations(network: Network, kind: int, time: Array, values: Array) -> list[
     return found
 
 
+class _Check(NamedTuple):
+    """Limits, and the signals that they are on."""
+
+    limits: Polytope
+    labels: Sequence[str]
+    values: Array  # a row for each signal, and a column for each time
+    centre: Array  # from which the room to each limit is measured
+
+
 def other_violations(
     network: Network, time: Array, signal: Callable[[str], Array], rates: Array, noise: Array
 ) -> list[Violation]:
-    """Of the limits on outputs, on mixed and shared signals, on `rates` and on the `noise`."""
+    """The exceeded limits on outputs, on mixed and shared signals, on `rates` and on the `noise`.
+
+    `signal` gives the values of any signal over `time`, by its label.
+    """
     found = []
     for name, part in network.parts.items():
         shared = [(limit.labels, limit.polytope) for limit in network.answers_for(name)]
         checks = [
-            (limits, own, np.array(list(map(signal, own))), _centre(network, own))
-            for own, limits in ((part.output_labels, part.output_limits), part._mixed, *shared)
+            _Check(limits, names, np.array(list(map(signal, names))), _centre(network, names))
+            for names, limits in ((part.output_labels, part.output_limits), part._mixed, *shared)
             if len(limits.b)
         ]
         if len(part.input_rates.b):
-            own = rate_labels(part)
-            checks.append(
-                (part.input_rates, own, rates[network.signals[INPUTS].of[name]], np.zeros(len(own)))
-            )
+            names, rows = rate_labels(part), network.signals[INPUTS].of[name]
+            checks.append(_Check(part.input_rates, names, rates[rows], np.zeros(len(names))))
         if part.noise and part.sensor_labels:
-            own = tuple(f"noise on {label}" for label in part.sensor_labels)
-            checks.append((part.noise, own, noise[network.readings.of[name]], np.zeros(len(own))))
-        for limits, own, values, centre in checks:
-            A, b = sparse.csr_array(limits.A), limits.b
-            for i, excess in _excesses(A, b, b - A @ centre, values):
-                found.append(_violation(name, limits.A[i], b[i], own, time, excess))
+            names = tuple(f"noise on {label}" for label in part.sensor_labels)
+            rows = network.readings.of[name]
+            checks.append(_Check(part.noise, names, noise[rows], np.zeros(len(names))))
+        for check in checks:
+            A, b = sparse.csr_array(check.limits.A), check.limits.b
+            for i, excess in _excesses(A, b, b - A @ check.centre, check.values):
+                found.append(_violation(name, check.limits.A[i], b[i], check.labels, time, excess))
     return found
 
 
-def _centre(network: Network, some: Sequence[str]) -> Array:
-    here = (label in network.owners or label in network.outputs.position for label in some)
-    return np.array(
-        [network.centre([s])[0] if found else 0.0 for s, found in zip(some, here, strict=True)]
-    )
+def _centre(network: Network, names: Sequence[str]) -> Array:
+    """Where these signals are held; zero for one that is not plugged in."""
+    centre = np.zeros(len(names))
+    for i, label in enumerate(names):
+        if label in network.owners or label in network.outputs.position:
+            centre[i] = network.centre([label]).item()
+    return centre
 
 
 def _excesses(A: sparse.csr_array, b: Array, room: Array, values: Array) -> list[tuple[int, Array]]:
