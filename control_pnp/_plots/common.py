@@ -1,31 +1,50 @@
 """What the figures share."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
 
 import control as ct
 import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.legend import Legend
+from numpy.typing import NDArray
 
 from .._base.errors import ModelError
 
-LIMIT: dict[str, Any] = {"color": "tab:red", "linestyle": "--", "linewidth": 0.9}
-SWITCH: dict[str, Any] = {"color": "0.5", "linestyle": "-.", "linewidth": 0.8}
+AxesGrid: TypeAlias = NDArray[np.object_]  # of Axes, by row and column
+Style: TypeAlias = dict[str, Any]  # keyword arguments for Matplotlib
+
+LEGEND_ABOVE: Style = {"frameon": False, "loc": "lower left", "bbox_to_anchor": (0, 1)}
+LIMIT: Style = {"color": "tab:red", "linestyle": "--", "linewidth": 0.9}
+SWITCH: Style = {"color": "0.5", "linestyle": "-.", "linewidth": 0.8}
 
 
-def axes_grid(ax: Any, shape: tuple[int, int], size: tuple[float, float], **options: Any) -> Any:
+def axes_grid(
+    ax: object, shape: tuple[int, int], size: tuple[float, float], **options: Any
+) -> AxesGrid:
     """The user's axes as a grid, or those of a new figure."""
     if ax is None:
         import matplotlib.pyplot as plt  # choosing a back end is left until a figure is wanted
 
-        return plt.subplots(*shape, figsize=size, squeeze=False, layout="constrained", **options)[1]
+        _, axes = plt.subplots(*shape, figsize=size, squeeze=False, layout="constrained", **options)
+        return axes
     grid = np.asarray(ax, dtype=object)
     if grid.size != shape[0] * shape[1]:
         raise ModelError(f"ax holds {grid.size} axes. Give an array of shape {shape}.")
     return grid.reshape(shape)
 
 
-def control_plot(axes: Any, lines: dict[tuple[int, int], list[Any]], legend: Any) -> ct.ControlPlot:
+def control_plot(
+    axes: AxesGrid, lines: Mapping[tuple[int, int], Sequence[Artist]], legend: Legend | None
+) -> ct.ControlPlot:
+    """What python-control's plots return, from the lines by (row, column) of `axes`."""
     table = np.empty(axes.shape, dtype=object)
-    for place in np.ndindex(axes.shape):
-        table[place] = lines.get((place[0], place[1]), [])
+    for row, column in np.ndindex(axes.shape):
+        table[row, column] = lines.get((row, column), [])
     legends = None if legend is None else np.array([[legend]], dtype=object)
     return ct.ControlPlot(table, axes, axes[0, 0].figure, legends)
+
+
+def label_once(label: str, number: int) -> str:
+    """The label for one of several like artists. Legends skip those that start with ``_``."""
+    return "_" * number + label

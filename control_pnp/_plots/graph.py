@@ -1,23 +1,25 @@
 """The coupling graph."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import control as ct
 import numpy as np
 from matplotlib import cm, colormaps, colors
+from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from .._base.arrays import Array, as_matrix
+from .._base.arrays import Array, Indices, as_matrix
 from .._base.errors import ModelError
 from .._base.labelled import by_label
 from .._base.polytope import intercepts
 from .._model.network import Network
 from .._model.subsystem import COUPLINGS, LIMITS, STATES, Subsystem
-from .common import axes_grid, control_plot
+from .common import LEGEND_ABOVE, Style, axes_grid, control_plot
 
 _MOST_LABELLED = 25
 _MOST_REFINED = 200
@@ -25,18 +27,20 @@ _MARKS = {"design failed": "tab:red", "redesigned": "tab:orange"}
 
 
 def plot_graph(
-    network: Network, marked: Mapping[str, Sequence[str]], positions: Any, ax: Any
+    network: Network,
+    marked: Mapping[str, Sequence[str]],
+    positions: Mapping[str, ArrayLike] | None,
+    ax: Axes | None,
 ) -> ct.ControlPlot:
+    """A node for each subsystem, and an edge for each coupling. `marked` has names by mark."""
     number = {name: i for i, name in enumerate(network.parts)}
     edges = _strengths(network)
     pairs = np.array([(number[j], number[i]) for j, i in edges], int).reshape(-1, 2)
-    groups = ([number[name] for name in network.sharing(own)] for own in network.shared)
-    ties = np.array([*pairs, *((g[0], other) for g in groups for other in g[1:])], int)
-    places = (
-        _layout(len(number), ties.reshape(-1, 2))
-        if positions is None
-        else _given(network, positions)
-    )
+    if positions is None:
+        sharing = [(number[first], number[other]) for first, other in _sharing_pairs(network)]
+        places = _layout(len(number), np.array([*pairs, *sharing], int).reshape(-1, 2))
+    else:
+        places = _given(network, positions)
     axes = axes_grid(ax, (1, 1), (7.0, 5.2))
     panel, few = axes[0, 0], len(number) <= _MOST_LABELLED
     size = 32.0 if few else max(1.5, 130 / np.sqrt(len(number)))
@@ -45,7 +49,9 @@ def plot_graph(
     for mark, names in marked.items():
         if names:
             chosen = places[[number[network.known(name, mark)] for name in names]]
-            tint = colors.to_rgba_array(_MARKS[mark])[0] * (0.55 if few else 1) + 0.45 * few
+            tint = np.array(colors.to_rgba(_MARKS[mark]))
+            if few:  # paler, so that the name on it can be read
+                tint = 0.55 * tint + 0.45
             lines += panel.plot(
                 *chosen.T, color=tint, label=mark, **look | {"markersize": max(size, 7)}
             )
@@ -60,24 +66,19 @@ def plot_graph(
     panel.set_axis_off()
     legend = None
     if len(lines) > 1:
-        legend = panel.legend(
-            markerscale=10 / max(size, 7), frameon=False, loc="lower left", bbox_to_anchor=(0, 1)
-        )
+        legend = panel.legend(markerscale=10 / max(size, 7), **LEGEND_ABOVE)
     return control_plot(axes, {(0, 0): lines}, legend)
 
 
-def _draw_edges(panel: Any, ends: Array, strengths: Array, node_size: float) -> None:
+def _draw_edges(panel: Axes, ends: Array, strengths: Array, node_size: float) -> None:
+    """Arrows between nodes of this size, or plain lines if it is zero."""
     shades = colors.ListedColormap(colormaps["Blues"](np.linspace(0.3, 1, 64)))
     scale = cm.ScalarMappable(colors.Normalize(0, strengths.max()), shades)
     tints, widths = scale.to_rgba(strengths), 0.6 + 2 * strengths / strengths.max()
     if node_size:
         gap = node_size / 2 + 1
         for (start, end), tint, width in zip(ends, tints, widths, strict=True):
-            bend: dict[str, Any] = {
-                "connectionstyle": "arc3,rad=0.12",
-                "shrinkA": gap,
-                "shrinkB": gap,
-            }
+            bend: Style = {"connectionstyle": "arc3,rad=0.12", "shrinkA": gap, "shrinkB": gap}
             panel.add_patch(
                 FancyArrowPatch(
                     start,
@@ -108,30 +109,35 @@ def _strengths(network: Network) -> dict[tuple[str, str], float]:
     for name, part in network.parts.items():
         for kind, attribute in enumerate(COUPLINGS):
             for other, matrix in getattr(part, attribute).items():
-                own, theirs = _ranges(part, STATES), _ranges(network[other], kind)
-                push = np.abs(matrix) @ np.where(np.isfinite(theirs), theirs, 1.0)
-                limited = (push / own).max()
+                state_ranges, acting_ranges = _ranges(part, STATES), _ranges(network[other], kind)
+                push = np.abs(matrix) @ np.where(np.isfinite(acting_ranges), acting_ranges, 1.0)
+                limited = (push / state_ranges).max()
                 edges[other, name] = edges.get((other, name), 0.0) + (limited or push.max())
     return edges
 
 
-def _draw_shared(panel: Any, network: Network, places: Mapping[str, Array]) -> list[Any]:
-    """A dotted line from the first subsystem of each shared limit to each of the others."""
+def _sharing_pairs(network: Network) -> list[tuple[str, str]]:
+    """The first subsystem of each shared limit, with each of the others."""
     groups = (network.sharing(limit) for limit in network.shared)
-    ends = {frozenset((first, other)) for first, *others in groups for other in others}
-    points = [
-        point for pair in ends for point in (*(places[end] for end in pair), np.full(2, np.nan))
-    ]
-    look = {"color": "tab:green", "linestyle": ":", "label": "shared limit"}
+    return [(first, other) for first, *others in groups for other in others]
+
+
+def _draw_shared(panel: Axes, network: Network, places: Mapping[str, Array]) -> list[Line2D]:
+    """One dotted line, broken by NaN, that joins the subsystems which share a limit."""
+    points = []
+    for first, second in {frozenset(pair) for pair in _sharing_pairs(network)}:
+        points += [places[first], places[second], np.full(2, np.nan)]
+    look: Style = {"color": "tab:green", "linestyle": ":", "label": "shared limit"}
     return panel.plot(*np.transpose(points), **look) if points else []
 
 
 def _ranges(part: Subsystem, kind: int) -> Array:
+    """For each signal of a kind, the distance from its operating value to its limit."""
     limits = getattr(part, LIMITS[kind])
     return intercepts(limits.A, limits.b - limits.A @ part.operating_point[kind])
 
 
-def _given(network: Network, positions: Any) -> Array:
+def _given(network: Network, positions: object) -> Array:
     positions = by_label(positions, network.parts)
     for name in network.parts:
         if not isinstance(positions, Mapping) or name not in positions:
@@ -141,8 +147,12 @@ def _given(network: Network, positions: Any) -> Array:
     return as_matrix([positions[name] for name in network.parts], "positions", None, 2)
 
 
-def _layout(count: int, pairs: Any) -> Array:
-    """Places whose distances follow those in the graph, by scaling from a few far-apart nodes."""
+def _layout(count: int, pairs: Indices) -> Array:
+    """Places in the plane whose distances follow the numbers of hops between the nodes.
+
+    This is classical multidimensional scaling: the two leading singular vectors of the centred
+    squared distances. A large graph has distances only to a few far-apart pivots.
+    """
     if count <= 2:
         return np.column_stack([np.arange(count), np.zeros(count)])
     graph = sparse.csr_matrix((np.ones(len(pairs)), pairs.T), shape=(count, count))
@@ -174,7 +184,7 @@ def _relaxed(places: Array, hops: Array) -> Array:
     return places
 
 
-def _upright(places: Array, pairs: Any) -> Array:
+def _upright(places: Array, pairs: Indices) -> Array:
     """Turned so that the edges, as in a grid, run mostly along the axes."""
     points = places @ [1, 1j]
     points = points * np.exp(-1j * np.angle((np.diff(points[pairs]) ** 4).sum()) / 4)

@@ -1,19 +1,21 @@
 """The phase plane of one subsystem."""
 
 from collections.abc import Callable
-from typing import Any
 
 import control as ct
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.patches import Polygon
+from scipy import sparse
 
 from .._base.arrays import Array, as_list
 from .._base.errors import ModelError
 from .._base.lp import LinearProgram
+from .._base.types import Labels
 from .._design.region import trajectories
 from .._design.settings import state_indices
 from .._online.law import Decision, LocalLaw
-from .common import LIMIT, axes_grid, control_plot
+from .common import LIMIT, Style, axes_grid, control_plot, label_once
 
 _FAR = 50.0  # where unbounded sets are cut off, in scaled units
 _DETAIL = 1e-3  # of a set's size, that its outline may miss
@@ -22,8 +24,18 @@ Farthest = Callable[[Array], Array]  # takes a direction to a set's farthest poi
 
 
 def plot_phase(
-    law: LocalLaw, decision: Decision, show_plan: bool, true: Array | None, states: Any, ax: Any
+    law: LocalLaw,
+    decision: Decision,
+    show_plan: bool,
+    true: Array | None,
+    states: Labels | None,
+    ax: Axes | None,
 ) -> ct.ControlPlot:
+    """The controller's sets around the target of `decision`, projected onto two `states`.
+
+    The tube is drawn along the plan with `show_plan`, and else at the target. `true` is a path of
+    the controller's states to draw too, with time along the columns.
+    """
     model, group = law.model, law.data.states
     pair = _pair(law, states)
     scale, centre = model.state_scale[pair], group.operating[pair]
@@ -32,7 +44,7 @@ def plot_phase(
     axes = axes_grid(ax, (1, 1), (8.0, 4.8))
     panel, lines = axes[0, 0], []
     outlines = _outlines(law, steady, pair)
-    looks: dict[str, dict[str, Any]] = {
+    looks: dict[str, Style] = {
         "feasible region": {"facecolor": "#dbe9f6"},
         "terminal set": {"facecolor": "#c4e3bd", "edgecolor": "tab:green"},
         "tightened limits": {"fill": False, "edgecolor": "tab:orange", "linestyle": "-."},
@@ -46,7 +58,7 @@ def plot_phase(
     for step, point in enumerate(sections):
         look = {"facecolor": "0.6", "edgecolor": "0.25", "alpha": 0.4, "linewidth": 0.6}
         panel.add_patch(
-            Polygon(outlines["tube"] * scale + point, label="_" * step + "tube", **look)
+            Polygon(outlines["tube"] * scale + point, label=label_once("tube", step), **look)
         )
     first = "" if true is None else ", at the start"
     if show_plan:
@@ -63,14 +75,13 @@ def plot_phase(
     lines += panel.plot(
         *decision.target[pair], "+", color="black", markersize=11, label="target" + first
     )
-    drawn = (np.vstack([nominal, *([] if true is None else [true[pair].T])]) - centre) / scale
-    view = _view(outlines, drawn, steady[pair]) * scale + centre
+    drawn = nominal if true is None else np.vstack([nominal, true[pair].T])
+    view = _view(outlines, (drawn - centre) / scale, steady[pair]) * scale + centre
     panel.ticklabel_format(useOffset=False)
     panel.set(xlim=view[:, 0], ylim=view[:, 1])
-    projected = ", projected" * (len(model.A) > 2)
-    panel.set(
-        xlabel=group.labels[pair[0]], ylabel=group.labels[pair[1]], title=law.data.name + projected
-    )
+    title = f"{law.data.name}, projected" if len(model.A) > 2 else law.data.name
+    xlabel, ylabel = (group.labels[i] for i in pair)
+    panel.set(xlabel=xlabel, ylabel=ylabel, title=title)
     outside = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "frameon": False}
     legend = panel.legend(fontsize="small", **(outside if ax is None else {}))
     return control_plot(axes, {(0, 0): lines}, legend)
@@ -84,13 +95,14 @@ def _view(outlines: dict[str, Array], paths: Array, target: Array) -> Array:
     limited = np.abs(limits).max(axis=0) < 0.9 * _FAR
     reach = np.minimum(0.9 * _FAR, np.where(limited, np.inf, 4 * np.abs(around).max(axis=0)))
     ends[np.abs(ends) >= reach] = np.nan
-    around[:, ~np.isnan(ends[-1]).any(axis=0)] = np.nan
+    region_ends = ends[list(outlines).index("feasible region")]
+    around[:, ~np.isnan(region_ends).any(axis=0)] = np.nan
     points = np.vstack([*ends, paths, around])
     low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
     return np.array([low, high]) + 0.06 * np.outer([-1, 1], high - low)
 
 
-def _pair(law: LocalLaw, states: Any) -> list[int]:
+def _pair(law: LocalLaw, states: Labels | None) -> list[int]:
     what, labels = f"Subsystem {law.data.name!r}: states", law.data.states.labels[: law.data.own]
     pair = state_indices(labels, as_list(states) or range(min(2, len(labels))), what)
     if len(pair) != 2:
@@ -101,13 +113,13 @@ def _pair(law: LocalLaw, states: Any) -> list[int]:
 
 
 def _outlines(law: LocalLaw, steady: Array, pair: list[int]) -> dict[str, Array]:
-    """The projected sets in scaled units, with the feasible region last."""
+    """By name, the corners of each set's projection onto the `pair` of states, in scaled units."""
     design, model, n = law.design, law.model, len(law.model.A)
     final, rows = design.terminal_set, model.state_rows
 
     def polytope(A: Array, b: Array) -> Array:
         program = LinearProgram(A, -np.inf, b, -_FAR, _FAR)
-        return _outline(lambda d: program.minimize(-d @ np.eye(n)[pair])[pair])  # type: ignore[index]
+        return _projected(program, np.eye(n)[pair])
 
     def tube(direction: Array) -> Array:
         pieces, points = design.tube.pieces, design.tube.points[:-1][..., pair]
@@ -123,12 +135,22 @@ def _outlines(law: LocalLaw, steady: Array, pair: list[int]) -> dict[str, Array]
         polytope(final.rows, final.bounds - final.steady @ steady) + steady[pair]
     )
     paths = trajectories(design, law.columns, steady, law.data.settings.horizon, terminal=True)
-    program, start = LinearProgram(*paths[:5]), paths.start[pair]
+    program = LinearProgram(paths.A, paths.lower, paths.upper, paths.low, paths.high)
+    start = paths.start[pair]
     program.add_rows(start, -_FAR, _FAR)
-    outlines["feasible region"] = (
-        _outline(lambda d: start @ program.minimize(-d @ start)) + steady[pair]
-    )
+    outlines["feasible region"] = _projected(program, start) + steady[pair]
     return outlines
+
+
+def _projected(program: LinearProgram, onto: Array | sparse.sparray) -> Array:
+    """The outline of ``onto @ y`` over the program's set, which is not empty."""
+
+    def farthest(direction: Array) -> Array:
+        point = program.minimize(-direction @ onto)
+        assert point is not None
+        return onto @ point
+
+    return _outline(farthest)
 
 
 def _outline(farthest: Farthest) -> Array:

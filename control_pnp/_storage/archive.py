@@ -14,6 +14,7 @@ from .. import _files
 from .._base import tolerances as tol
 from .._base.arrays import as_count
 from .._base.errors import ModelError, PnPError, Refusal
+from .._base.types import FilePath
 from .._cooperative.designs import TeamDesign
 from .._cooperative.law import AgentDesign, AgentLaw
 from .._model.network import Network, Nonlinear, build
@@ -33,9 +34,11 @@ class SavedNetwork(NamedTuple):
 
 
 Content = SavedNetwork | LocalController | TeamDesign | AgentDesign
+# The decoded top-level entries of a file. One of the wrong type shows as damage when it is used.
+_Entries = dict[str, Any]
 
 
-def write(path: Any, content: Content) -> None:
+def write(path: FilePath, content: Content) -> None:
     """Write beside `path` and rename, so that it holds the old file or the whole new one."""
     encoder = Encoder()
     body = {key: encoder.encode(value) for key, value in _flattened(content).items()}
@@ -49,7 +52,8 @@ def write(path: Any, content: Content) -> None:
             np.save(member, np.concatenate(encoder.numbers).astype("<f8"))
 
 
-def read(path: Any, most_bytes: float) -> Content:
+def read(path: FilePath, most_bytes: float) -> Content:
+    """The file's content. Raises ModelError if it is damaged, too new, or unpacks to too much."""
     where = repr(os.fspath(path))
     with open(path, "rb") as file:
         try:
@@ -69,7 +73,7 @@ def read(path: Any, most_bytes: float) -> Content:
 
 
 class _Unsupported(Exception):
-    pass
+    """A file that is refused for another reason than damage, with the whole message."""
 
 
 _DAMAGE = (
@@ -89,7 +93,7 @@ def _check_size(archive: zipfile.ZipFile, most_bytes: float, where: str) -> None
         )
 
 
-def _check_header(body: Any, where: str) -> None:
+def _check_header(body: object, where: str) -> None:
     if not isinstance(body, dict) or body.get("format") != FORMAT:
         raise _Unsupported(f"{where} is not a saved design. Load a file written by .save().")
     if body["version"] > VERSION:
@@ -99,7 +103,8 @@ def _check_header(body: Any, where: str) -> None:
         )
 
 
-def _flattened(content: Content) -> dict[str, Any]:
+def _flattened(content: Content) -> dict[str, object]:
+    """The top-level entries of the file. Their keys are part of the format."""
     if isinstance(content, LocalController):
         return {
             "kind": "local",
@@ -115,7 +120,7 @@ def _flattened(content: Content) -> dict[str, Any]:
     return {"kind": "network", "distributed": content.distributed, **_of_network(content.designs)}
 
 
-def _of_network(designs: Designs | TeamDesign) -> dict[str, Any]:
+def _of_network(designs: Designs | TeamDesign) -> dict[str, object]:
     network = designs.network
     return {
         "redesigned": designs.redesigned,
@@ -134,10 +139,16 @@ def _of_network(designs: Designs | TeamDesign) -> dict[str, Any]:
     }
 
 
-def _assembled(body: dict[str, Any]) -> Content:
+def _assembled(body: _Entries) -> Content:
+    """The inverse of `_flattened`."""
     if body["kind"] == "local":
         law = LocalLaw(body["design"])
-        return LocalController(law, body["distributed"], body["hears"], body["restrained"])
+        return LocalController(
+            law,
+            is_distributed=body["distributed"],
+            senders=body["hears"],
+            has_shared_inputs=body["restrained"],
+        )
     if body["kind"] == "agent":
         return _runnable(body["design"]).design
     network, options, redesigned = _network(body), body["options"], body["redesigned"]
@@ -150,7 +161,7 @@ def _assembled(body: dict[str, Any]) -> Content:
     return SavedNetwork(Designs(network, options, laws, redesigned), body["distributed"])
 
 
-def _network(body: dict[str, Any]) -> Network:
+def _network(body: _Entries) -> Network:
     nonlinear = Nonlinear() if body["nonlinear"] else None
     network = build(body["given"], body["links"], body["order"], nonlinear)
     later = ("output_order", "sensor_order", "held", "shared", "aliases")
@@ -164,7 +175,7 @@ def _network(body: dict[str, Any]) -> Network:
 
 
 def _runnable(design: AgentDesign) -> AgentLaw:
-    """Damage should show now, and not at the first sample."""
+    """The agent's law, prepared so that damage shows now and not at the first sample."""
     as_count(design.tuning.horizon.length, "its horizon", tol.MOST_HORIZON)
     law = AgentLaw(design)
     law.prepare()

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -17,15 +16,16 @@ _ELEMENTS = {"float": float, "int": np.intp, "bool": bool}
 
 
 class Encoder:
+    """Turns records into JSON values. Arrays go to `numbers`, and leave their place and shape."""
+
     def __init__(self) -> None:
         self.numbers: list[np.ndarray] = []
         self._size = 0
 
-    def encode(self, value: Any) -> Any:
+    def encode(self, value: object) -> object:
         if tag := TAGS.get(type(value)):
-            if isinstance(
-                value, LocalDesign
-            ):  # what it is designed for follows from the given data
+            if isinstance(value, LocalDesign):
+                # Only the given data is saved. What the design is made for follows from it.
                 value = replace(value, model=replace(value.model, data=value.given))
             fields = fields_of(tag, VERSION)
             return {"type": tag} | {
@@ -44,11 +44,13 @@ class Encoder:
 
 
 class Decoder:
+    """The inverse of `Encoder`, for a file of this `version`. It builds only the `RECORDS`."""
+
     def __init__(self, numbers: np.ndarray, version: int) -> None:
         self._numbers, self._version = numbers, version
         self._left = len(numbers)  # arrays do not overlap, so they cannot add up to more
 
-    def decode(self, value: Any) -> Any:
+    def decode(self, value: object) -> object:
         if isinstance(value, list):
             return tuple(self.decode(item) for item in value)
         if not isinstance(value, dict):
@@ -58,16 +60,15 @@ class Decoder:
         if value["type"] == "dict":
             return {key: self.decode(item) for key, item in value["items"].items()}
         tag = value["type"]
-        kind, make, _ = RECORDS[tag]
+        make = RECORDS[tag].make or RECORDS[tag].kind
         fields = fields_of(tag, self._version)
-        record = (make or kind)(**{key: self.decode(value[key.lstrip("_")]) for key in fields})
+        record = make(**{key: self.decode(value[key.lstrip("_")]) for key in fields})
         if isinstance(record, Settings):
             as_count(record.horizon, "its horizon", tol.MOST_HORIZON)
         if isinstance(record, LocalDesign):
             record = record.with_data(record.model.data)
-            return (
-                replace(record, offset_rate=offset_rate(record)) if self._version == 1 else record
-            )
+            if self._version == 1:  # which did not save the rate
+                record = replace(record, offset_rate=offset_rate(record))
         return record
 
     def _array(self, element: str, start: int, shape: list[int]) -> np.ndarray:
