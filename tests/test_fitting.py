@@ -82,3 +82,10 @@ def test_capacity_is_where_feasibility_and_reach_end(power):
         (ends,) = (capacity.references[label] for label in ctrl[name].reference_labels)
         assert all(ctrl[name].plan(np.zeros(4), None, end).reachable for end in ends)
         assert not any(ctrl[name].plan(np.zeros(4), None, 1.01 * end).reachable for end in ends)
+
+
+def test_fitting_is_not_advised_where_the_sensors_are_at_fault():
+    plant = pnp.examples.two_trucks().measure(["p1", "p2"], noise=0.5).sample(0.1)
+    with pytest.raises(pnp.DesignError, match="too poor") as caught:
+        plant.design(10, 1, 25)
+    assert "fit_limits" not in str(caught.value)

@@ -46,9 +46,9 @@ def held_to_the_plain_law(ctrl, rng, names=None):
 
 @pytest.mark.parametrize("feature", FEATURES)
 @settings(max_examples=2)
-@given(seed=st.integers(100, 200), distributed=st.booleans())
-def test_it_is_the_plain_law(feature, seed, distributed):
-    ctrl = random_controller(seed, **FEATURES[feature])
+@given(network=st.integers(100, 108), seed=st.integers(0, 1000), distributed=st.booleans())
+def test_it_is_the_plain_law(feature, network, seed, distributed):
+    ctrl = random_controller(network, **FEATURES[feature])
     ctrl = ctrl.distributed() if distributed else ctrl
     statuses = held_to_the_plain_law(ctrl, np.random.default_rng(seed), ctrl.plant.names[:2])
     assert statuses[_kernel.OK]

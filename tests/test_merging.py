@@ -94,3 +94,20 @@ def test_a_merged_transfer_function_is_the_one_that_was_never_split():
 def test_bad_arguments(arguments, message):
     with pytest.raises(pnp.ModelError, match=message):
         power_network(1).merge(*arguments)
+
+
+@pytest.mark.parametrize("extra", [{"C": 1}, {"E": 1}, {"C": 1, "sensors": ["a_y0"]}])
+@pytest.mark.parametrize("B", [1, None])
+def test_members_may_lack_kinds_of_signal(extra, B):
+    parts = [pnp.Subsystem("a", -1, 1, {"b": 0.5}, **extra), pnp.Subsystem("b", -2, B)]
+    plant = pnp.PnPDecomposition.from_subsystems(parts)
+    merged = plant.merge(["a", "b"])
+    assert merged.output_labels == plant.output_labels
+    assert merged["a+b"].A.tolist() == [[-1, 0.5], [0, -2]]
+    assert merged.sample(0.1).design(1, 1, 5).verify()
+
+
+def test_a_merged_subsystem_may_be_named_by_a_number():
+    plant = pnp.PnPDecomposition.from_subsystems(pnp.Subsystem(i, -1, 1) for i in (1, 2))
+    larger = plant.merge([1, 2], "both").plug_in(pnp.Subsystem("new", -1, 1), successors={2: 0.1})
+    assert larger["both"].couplings["new"].tolist() == [[0], [0.1]]

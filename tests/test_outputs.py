@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from oracles import TIGHT
 from plants import TRUCK_STATES, single, truck_system
+from scipy import sparse
 from scipy.optimize import LinearConstraint
 
 import control_pnp as pnp
@@ -204,3 +205,11 @@ def test_constraints_on_the_whole_system_go_wherever_their_ranges_do():
     ]
     assert_allclose(runs[0].u, runs[1].u, atol=1e-3)
     assert runs[0].violations == runs[1].violations == []
+
+
+def test_a_sparse_feedthrough_is_read_like_a_dense_one():
+    parts = [
+        pnp.Subsystem("a", -1, 1, E=1, C=1, D=make([[0, 1.0]]), operating_point=(0, 0, 2))
+        for make in (np.array, sparse.csr_array)
+    ]
+    assert [part._wiring.output_operating.tolist() for part in parts] == [[2], [2]]

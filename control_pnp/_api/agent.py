@@ -207,7 +207,7 @@ class Agent(ControllerWithMemory):
         y, d, r, u = map(
             self._signals, (data.readings, data.measured, data.references, data.inputs)
         )
-        return Ports(data.dt, y, d, r, u, senses=data.sensing is not None)
+        return Ports(data.dt, y, d, r, u, has_sensors=data.sensing is not None)
 
     @property
     def _slots(self) -> list[Slot]:

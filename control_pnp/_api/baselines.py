@@ -86,9 +86,18 @@ class Baseline(NetworkController[PnPDecomposition]):
         >>> print(pnp.CentralizedMPC(plant, 10, 1, 25).simulate(1, [0, 0, 1, 0]))
         Response of centralized MPC: 11 time points, no limit exceeded
         """
-        signals = timepts, initial_state, disturbances, references
-        start = noise, initial_estimate, initial_inputs
-        return self._simulate(Scenario(*signals, plant, params, *start), progress)
+        scenario = Scenario(
+            timepts,
+            initial_state,
+            disturbances,
+            references,
+            plant,
+            params,
+            noise,
+            initial_estimate,
+            initial_inputs,
+        )
+        return self._simulate(scenario, progress)
 
     def reset(self, state: Values | None = None, inputs: Values | None = None) -> None:
         """Start the memory of calls anew, as `PnPController.reset` does.

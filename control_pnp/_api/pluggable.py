@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol, Self, Unpack
 
 import control as ct
@@ -25,7 +25,7 @@ from .._network.options import Options
 from .._network.policy import carried_memory
 from .._plots.graph import plot_graph
 from .._simulation.run import Scenario, Switch
-from .._simulation.schedules import lost_messages
+from .._simulation.schedules import Missing, lost_messages
 from .._simulation.switching import state_after_switch
 from .base import ControllerWithMemory, NetworkController, Plant, PlantT, network_of
 from .options import DesignOptions
@@ -128,7 +128,7 @@ class Pluggable(NetworkController[PlantT]):
             | tuple[float, Pluggable[PlantT], Mapping[str, Values]]
             | tuple[object, ...]
         ] = (),
-        missing: LostMessages | Callable[[float], LostMessages | None] | None = None,
+        missing: Missing = None,
         noise: Schedule | None = None,
         initial_estimate: Values | None = None,
         initial_inputs: Values | None = None,
@@ -181,10 +181,20 @@ class Pluggable(NetworkController[PlantT]):
         >>> ctrl.simulate(np.arange(0, 5, 0.1), [0, 0, 3, 0]).states.shape
         (4, 50)
         """
-        signals = timepts, initial_state, disturbances, references
         events = [_read_switch(switch) for switch in as_list(switches)]
-        start = noise, initial_estimate, initial_inputs
-        return self._simulate(Scenario(*signals, plant, params, *start, missing), progress, events)
+        scenario = Scenario(
+            timepts,
+            initial_state,
+            disturbances,
+            references,
+            plant,
+            params,
+            noise,
+            initial_estimate,
+            initial_inputs,
+            missing,
+        )
+        return self._simulate(scenario, progress, events)
 
     def is_feasible(self, x: Values, disturbances: Values | None = None) -> bool:
         """Whether every local problem is feasible at `x`, so that the guarantee holds from there.

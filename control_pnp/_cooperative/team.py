@@ -79,7 +79,7 @@ class Team:
         if reasons:
             raise InfeasibleError(reasons)
         rounds = next(iter(samples.values())).round
-        shown = estimate if ports.senses else None
+        shown = estimate if ports.has_sensors else None
         return Outcome(u, memory, recovered, unreachable, shown, rounds, unconverged)
 
     def infeasible(self, x: Array, d: Array, memory: Array) -> dict[str, str]:

@@ -93,7 +93,7 @@ class LocalData:
         """What the controller reads, and its values at the held point."""
         if self.sensors:
             return self.sensors.labels, self.sensors.operating
-        return self.states.labels[: self.own], self.states.operating[: self.own]
+        return self.states.labels[: self.plant_states], self.states.operating[: self.plant_states]
 
     @property
     def added(self) -> tuple[Slot, ...]:
@@ -101,7 +101,7 @@ class LocalData:
         return self.interface.added if self.interface else ()
 
     @property
-    def own(self) -> int:
+    def plant_states(self) -> int:
         """How many of the states, which come first, are the plant's own."""
         return len(self.A) - len(self.added)
 

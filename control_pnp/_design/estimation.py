@@ -152,7 +152,7 @@ class Uncertainty:
             [source for source in sources if not source.known], self.size
         )
         self.noise = Hulls.of(sensors.sources, len(self.C))
-        from_plant = self.into[:, : data.own]
+        from_plant = self.into[:, : data.plant_states]
         first = Source(data.name, "states", data.states.labels, from_plant, sensors.initial_error)
         self.first = Hulls.of([first], self.size)
 

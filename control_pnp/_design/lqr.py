@@ -34,7 +34,7 @@ def definite(data: LocalData, Q: Array, what: str) -> Array:
     for mode in staircase(data.A.T, Q).fixed_modes:
         if abs(abs(mode) - 1) < tol.OPTIMALITY:
             unweighted = [
-                data.states.labels[i] for i in np.flatnonzero(np.diag(Q)[: data.own] == 0)
+                data.states.labels[i] for i in np.flatnonzero(np.diag(Q)[: data.plant_states] == 0)
             ]
             raise Refusal(
                 f"{what} does not see the mode at {mode:.4g}, which would then never settle. Put "

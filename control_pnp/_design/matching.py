@@ -58,7 +58,17 @@ def _own_numbers(data: LocalData) -> tuple[object, ...]:
     limits = data.states.limits, data.inputs.limits
     sensors = data.sensors and (data.sensors.C, data.sensors.initial_error, data.sensors.tracked)
     centres = data.states.operating, data.inputs.operating
-    return data.dt, data.A, data.B, *limits, *centres, data.moves, data.settings, sensors, data.own
+    return (
+        data.dt,
+        data.A,
+        data.B,
+        *limits,
+        *centres,
+        data.moves,
+        data.settings,
+        sensors,
+        data.plant_states,
+    )
 
 
 def _noise(data: LocalData) -> tuple[Source, ...]:

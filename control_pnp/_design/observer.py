@@ -145,7 +145,7 @@ def _candidates(
     the box around the rest of the innovation.
     """
     reduction, given = _uncertainty(data)
-    estimated = given.kept < data.own  # the added states are remembered, not estimated
+    estimated = given.kept < data.plant_states  # the added states are remembered, not estimated
     block = np.ix_(estimated, estimated)
     known_sources = [source for source in data.sources if source.known]
     known_hulls = [part.hull for part in coupling_parts(known_sources, exact=False)]

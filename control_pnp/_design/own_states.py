@@ -17,10 +17,10 @@ class OwnStates:
     def __init__(self, design: LocalDesign) -> None:
         given, n = design.given, len(design.given.A)
         T, kept = design.reduction or unreduced(n)
-        self.labels = given.states.labels[: given.own]
-        self.operating = given.states.operating[: given.own]
-        self.into = T[:, : given.own]
-        self._is_own, self._kept = kept < given.own, kept[kept < given.own]
+        self.labels = given.states.labels[: given.plant_states]
+        self.operating = given.states.operating[: given.plant_states]
+        self.into = T[:, : given.plant_states]
+        self._is_own, self._kept = kept < given.plant_states, kept[kept < given.plant_states]
 
     def row(self, direction: Array) -> Array | None:
         """The `row` with ``row @ into = direction``; None if that reads a left-out mode."""

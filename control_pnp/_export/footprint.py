@@ -39,7 +39,7 @@ class Arrays(NamedTuple):
 
 def arrays_of(policy: TubePolicy, record: Record) -> Arrays:
     (reals, integers), (prices, most_active) = record.workspace, record.warm_start
-    estimate = len(policy.states) * policy.ports.senses
+    estimate = len(policy.states) * policy.ports.has_sensors
     lengths = estimate, len(policy.slots), prices, reals, most_active, most_active + 2, integers
     return Arrays(*(max(length, 1) for length in lengths))
 

@@ -113,7 +113,7 @@ def header(policy: TubePolicy, prefix: str, units: Mapping[str, str]) -> str:
         dt=float(ports.dt),
         sizes="\n".join(sizes),
         a=arrays_of(policy, record_of(controller)),
-        estimate="of the state" if ports.senses else "not used, since the state is measured",
+        estimate="of the state" if ports.has_sensors else "not used, since the state is measured",
     )
 
 

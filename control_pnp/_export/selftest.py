@@ -81,9 +81,11 @@ def _run(policy: TubePolicy, share: float, rng: np.random.Generator) -> Iterator
     """A closed loop on the controller's own model, for as long as it is feasible."""
     (controller,), (places,), ports = policy.controllers, policy.places, policy.ports
     law, given, model = controller.law, controller.law.given, controller.law.filter
-    centre, scale = given.states.operating[: given.own], law.model.state_scale
+    centre, scale = given.states.operating[: given.plant_states], law.model.state_scale
     d = given.measured_operating
-    offset = share * (model.to_law.T @ (scale * rng.uniform(-1, 1, len(scale))))[: given.own]
+    offset = (
+        share * (model.to_law.T @ (scale * rng.uniform(-1, 1, len(scale))))[: given.plant_states]
+    )
     for _ in range(12):
         start = dict(zip(policy.states.labels, (centre + offset).tolist(), strict=True))
         memory = first_memory(policy.slots, start)
@@ -91,7 +93,7 @@ def _run(policy: TubePolicy, share: float, rng: np.random.Generator) -> Iterator
             break
         offset = offset / 2
     state = model.predicted(memory)
-    state[: given.own] = offset
+    state[: given.plant_states] = offset
     r = ports.references.operating + share / 2 * scale[law.target.tracked]
     y = ports.states.operating.copy()
     for step in range(_STEPS):
@@ -100,8 +102,8 @@ def _run(policy: TubePolicy, share: float, rng: np.random.Generator) -> Iterator
         outcome = policy.step(y, d, r, memory, trial=True)
         if outcome.recovered:
             return
-        yield np.concatenate([[step == 0], centre + state[: given.own], y[places.readings], d, r,
-                              y[places.received], outcome.input])  # fmt: skip
+        signals = y[places.readings], d, r, y[places.received], outcome.input
+        yield np.concatenate([[step == 0], centre + state[: given.plant_states], *signals])
         u, memory = outcome.input[ports.inputs.find(given.inputs.labels)], outcome.memory
         state = model.A @ state + model.B @ (u - given.inputs.operating) + model.drift
 

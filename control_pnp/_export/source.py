@@ -95,7 +95,7 @@ def shared_files() -> list[File]:
 def source(policy: TubePolicy, prefix: str) -> str:
     (controller,) = policy.controllers
     arrays, fields = _data(record_of(controller))
-    centre = controller.law.given.states.operating[: len(policy.states) * policy.ports.senses]
+    centre = controller.law.given.states.operating[: len(policy.states) * policy.ports.has_sensors]
     estimate = (
         f"    memory->estimate[{i}] = work.filtered[{i}] + {value!r};\n"
         for i, value in enumerate(centre.tolist())

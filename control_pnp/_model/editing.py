@@ -219,12 +219,12 @@ def _read_successors(
     if len(new) != 1 or not isinstance(new[0], Subsystem) or not isinstance(successors, Mapping):
         raise ModelError("successors= is a dict of name to A_ji, and goes with one subsystem.")
     effects = {}
-    for name, value in successors.items():
-        part = network.given[network.known(translator.name(str(name)), "successors")]
-        rows = len(part.A) if part.name == str(name) else network.aliases[name].sizes[STATES]
+    for name, value in ((str(key), value) for key, value in successors.items()):
+        part = network.given[network.known(translator.name(name), "successors")]
+        rows = len(part.A) if part.name == name else network.aliases[name].sizes[STATES]
         matrix = as_matrix(value, f"successors[{name!r}]", rows, len(new[0].A))
         if matrix.any():
-            effects[str(name)] = {STATES: matrix}
+            effects[name] = {STATES: matrix}
     return effects
 
 

@@ -20,4 +20,4 @@ def selection(rows: Sequence[str], columns: Sequence[str]) -> np.ndarray:
 
     For a matrix `M` over the signals `rows`, ``M @ selection(rows, columns)`` is over `columns`.
     """
-    return np.equal.outer(rows, columns).reshape(len(rows), len(columns))
+    return np.equal.outer(np.array(rows, str), np.array(columns, str))

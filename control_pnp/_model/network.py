@@ -173,7 +173,7 @@ class Network:
         """The subsystems that take part in a shared limit. The first answers for it."""
         return list(dict.fromkeys(map(self.owner, limit.labels)))
 
-    def answers_for(self, name: str) -> list[SharedLimit]:
+    def shared_limits_led_by(self, name: str) -> list[SharedLimit]:
         """The shared limits that a subsystem answers for: those that start with its signal."""
         return [
             limit for limit in self.shared_by.get(name, ()) if self.owner(limit.labels[0]) == name

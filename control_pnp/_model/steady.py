@@ -116,7 +116,7 @@ def _limits(network: Network, part: Subsystem) -> Iterator[_Rows]:
         A = mixed.limits.A[:, np.isin(mixed.labels, present)]
         room = mixed.limits.b - A @ network.operating(present)
         yield _Rows(present, A, room, mixed.limits, mixed.labels)
-    for limit in network.answers_for(part.name):
+    for limit in network.shared_limits_led_by(part.name):
         yield _shared_rows(network, limit)
 
 

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Container, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -234,13 +234,13 @@ class Subsystem:
             )
         return tuple(map(str, names))
 
-    def _read_feedthrough(self, given: Any) -> tuple[Array, Wiring]:
+    def _read_feedthrough(self, given: Matrix | None) -> tuple[Array, Wiring]:
         """The inputs' columns of ``D``. Those of the disturbances go into the wiring."""
         n_outputs, n_inputs = len(self.C), len(self.input_labels)
         n_driving = n_inputs + len(self.disturbance_labels)
         D, what = np.zeros((n_outputs, n_driving)), f"Subsystem {self.name!r}: D"
-        if given is not None and as_array(given, what).any():
-            columns = n_driving if np.size(given) == D.size else n_inputs
+        if given is not None and (dense := as_array(given, what)).any():
+            columns = n_driving if dense.size == D.size else n_inputs
             D[:, :columns] = as_matrix(given, what, n_outputs, columns)
         x, u, d = self.operating_point
         on_disturbances = zip(self.disturbance_labels, D[:, n_inputs:].T, strict=True)

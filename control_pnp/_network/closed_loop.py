@@ -15,6 +15,7 @@ from .._base.stability import is_stable
 from .._design.data import LocalData
 from .._model.assembly import assemble, matrices
 from .._model.expanded import expanded_plant
+from .._model.kinds import selection
 from .._model.network import Network
 from .._model.subsystem import INPUTS, STATES
 from .._model.unseen import Reduction, unreduced
@@ -52,7 +53,10 @@ class LoopPlant:
         The plant's own states come first, subsystem after subsystem.
         """
         full, A, B, C = self._model
-        places = [np.split(full.signals[STATES].of[name], [laws[name].given.own]) for name in laws]
+        places = [
+            np.split(full.signals[STATES].of[name], [laws[name].given.plant_states])
+            for name in laws
+        ]
         x = np.concatenate([physical for physical, _ in places] + [added for _, added in places])
         u = full.signals[INPUTS].find(ports.inputs.labels)
         y = self.network.readings.find(ports.states.labels)
@@ -122,7 +126,7 @@ def _linear_controller(law: LocalLaw, loop: LinearLoop, factor: float) -> _Linea
     next_offsets = rate * estimator.sensed_offset @ (y - estimator.C @ state)
     next_offsets[: size - n] += scale[n:size] * loop.closed[n:] @ loop_state
     all_inputs = law.given.external.input_labels  # with the pinned ones, which do not move
-    placed = np.equal.outer(all_inputs, law.given.inputs.labels).reshape(len(all_inputs), len(u))
+    placed = selection(all_inputs, law.given.inputs.labels)
     next_memory = (estimator.A @ state + estimator.B @ u)[estimator.remembered]
     return _LinearController(placed @ u, next_memory, next_offsets)
 
@@ -150,7 +154,7 @@ def _without_unseen(loop: sparse.csr_array, laws: Laws, memory_size: int) -> spa
 
     state_start, memory_start = 0, size - offset_count - memory_size
     for law in laws.values():
-        n, observer = law.given.own, law.design.observer
+        n, observer = law.given.plant_states, law.design.observer
         x = state_start + np.arange(n)
         reduce(x, law.design.reduction)
         if observer:
@@ -209,7 +213,7 @@ def _own_scale(law: LocalLaw) -> Array:
     scale[slice(None) if reduction is None else reduction.kept] = law.model.state_scale
     if reduction is not None:
         scale[reduction.kept[np.count_nonzero(reduction.T, axis=1) > 1]] = 0.0
-    return scale[: law.given.own]
+    return scale[: law.given.plant_states]
 
 
 def _about_zero(network: Network, laws: Laws, *, distributed: bool) -> TubePolicy:

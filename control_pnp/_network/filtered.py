@@ -67,5 +67,5 @@ class Filtered:
         u[self._free] = outcome.input
         after = model.A @ state + model.B @ (u - ports.inputs.operating) + model.E @ load
         memory = (after + model.drift)[self._remembered] - self._memory_centre
-        estimate = (model.centre + state)[model.plant_states] if ports.senses else None
+        estimate = (model.centre + state)[model.plant_states] if ports.has_sensors else None
         return outcome._replace(input=u, memory=memory, estimate=estimate)

@@ -67,7 +67,8 @@ def advice(network: Network, failed: Sequence[str]) -> str:
             patch.append(name)
     try:
         if len(patch) > 1:
-            _Fit(network, patch).solve({}, roughly=True)
+            # The rough answer takes the states for known, so with sensors a design must be tried.
+            _Fit(network, patch).solve({}, roughly=not network.has_sensors)
     except (DesignError, ModelError) as error:
         if isinstance(error, DesignError) and error._context:
             return error._last_line()

@@ -38,7 +38,7 @@ class Ports(NamedTuple):
     references: Signals  # under the labels of the tracked states
     inputs: Signals
     alone: str | None = None  # the one controller's name; all other states are messages to it
-    senses: bool = False  # whether `states` are sensors
+    has_sensors: bool = False  # whether `states` are sensors
 
     def without_gaps(self, x: Array) -> tuple[Array, list[Lost]]:
         """`x` with NaN and inf in messages filled in, and the messages that are lost so."""
@@ -56,7 +56,7 @@ class Ports(NamedTuple):
         if x is None:
             raise ModelError("The state is None. Give the measured state.")
         return (
-            self.states.read(x, "The measurement" if self.senses else "The state", whole=True),
+            self.states.read(x, "The measurement" if self.has_sensors else "The state", whole=True),
             self.read_measured(disturbances),
             self.read_references(references),
         )
@@ -88,7 +88,7 @@ def network_ports(network: Network, settings: Mapping[str, Settings]) -> Ports:
         for signals in (network.readings, network.select(tracked), network.signals[INPUTS])
     )
     return Ports(
-        network.dt, readings, network.measured, references, inputs, senses=network.has_sensors
+        network.dt, readings, network.measured, references, inputs, has_sensors=network.has_sensors
     )
 
 

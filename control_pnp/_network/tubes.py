@@ -85,7 +85,10 @@ class TubePolicy:
         inputs: _Groups = {}
         for data in (own.law.given for own in controllers):
             name, track = data.name, list(data.settings.track)
-            states[name] = data.states.labels[: data.own], data.states.operating[: data.own]
+            states[name] = (
+                data.states.labels[: data.plant_states],
+                data.states.operating[: data.plant_states],
+            )
             readings[name] = data.readings
             loads[name] = data.measured_labels, data.external.measured_default
             references[name] = [data.states.labels[i] for i in track], data.states.operating[track]
@@ -144,7 +147,7 @@ class TubePolicy:
             unreachable += [own.name] * (not is_reachable)
         if reasons:
             raise InfeasibleError(reasons)
-        shown = estimate + self._centre if self.ports.senses else None
+        shown = estimate + self._centre if self.ports.has_sensors else None
         return Outcome(u, after, recovered, unreachable, shown)
 
     def reading(

@@ -68,7 +68,7 @@ class LocalController(NamedTuple):
             unexplained = law.filter.sensed_offset @ law.filter.innovation(state, y, d)
             integral = self._integrated(reading.memory[count:], request, decision, unexplained)
             memory = np.append(memory, integral)
-        return Step(self.applied(decision.input), memory, state[: given.own], decision)
+        return Step(self.applied(decision.input), memory, state[: given.plant_states], decision)
 
     def request(self, state: Array, d: Array, r: Array, received: Array | None = None) -> Request:
         """What the law is given, for this state of the filter."""
@@ -82,7 +82,7 @@ class LocalController(NamedTuple):
     def request_at(self, x: Array, d: Array, r: Array, memory: Array) -> Request:
         """The same, if the plant's own states are known to be `x`."""
         state, given = self.law.filter.predicted(memory), self.law.given
-        state[: given.own] = x - given.states.operating[: given.own]
+        state[: given.plant_states] = x - given.states.operating[: given.plant_states]
         return self.request(state, d, r)
 
     def applied(self, free: Array) -> Array:

@@ -31,21 +31,23 @@ class Filter:
     def __init__(self, design: LocalDesign) -> None:
         data, sensors, n = design.given, design.given.sensors, len(design.given.A)
         self.A, self.B, self.E = data.A, data.B, data.E
-        self.C = sensors.C if sensors else np.eye(data.own, n)
-        self.D = sensors.D if sensors else np.zeros((data.own, data.E.shape[1]))
+        self.C = sensors.C if sensors else np.eye(data.plant_states, n)
+        self.D = sensors.D if sensors else np.zeros((data.plant_states, data.E.shape[1]))
         self.L = design.observer.gain if design.observer else self.C.T
         # To the law's state, which lacks the modes that nothing sees.
         self.to_law = design.reduction.T if design.reduction else np.eye(n)
         # From what the estimate leaves of the readings, to the error in the tracked signals.
         self.sensed_offset = (
-            sensors.tracked if sensors else np.zeros((len(data.settings.track), data.own))
+            sensors.tracked if sensors else np.zeros((len(data.settings.track), data.plant_states))
         )
         self.drift = data.external.drift
         starts = np.array([slot.start for slot in filter_slots(design)])
         self.remembered = slice(n - len(starts), None)
         self.memory_centre = starts - data.states.operating[self.remembered]
         # A past move or output beyond its limit is no fault of the present sample.
-        is_past = [False] * data.own + [slot.role in ("move", "last") for slot in data.added]
+        is_past = [False] * data.plant_states + [
+            slot.role in ("move", "last") for slot in data.added
+        ]
         ends = axis_bounds(data.states.limits.A, data.states.limits.b)
         self.lower, self.upper = np.where(is_past, ends, [[-np.inf], [np.inf]])
 

@@ -21,6 +21,7 @@ from .._base.riccati import lyapunov, regulator, spectral_radius
 from .._design.ingredients import LocalDesign
 from .._design.prediction import predict
 from .._model.expansion import Slot
+from .._model.kinds import selection
 from .problem import Nominal
 
 _INPUT_PRICES = (1e2, 1e4, 1e6)  # factors on R: the lower the gain, the less an input is cut
@@ -187,7 +188,7 @@ def _remembering(design: LocalDesign, role: str) -> Array:
     """Takes the state to each input's last value or last move, or to zero if it has none."""
     model, data = design.model, design.model.data
     names = [Slot(label, role).name for label in data.inputs.labels]
-    places = np.reshape([[a == b for b in data.states.labels] for a in names], model.B.T.shape)
+    places = selection(names, data.states.labels)
     return places * model.state_scale / model.input_scale[:, None]
 
 

@@ -103,7 +103,10 @@ def _view(outlines: dict[str, Array], paths: Array, target: Array) -> Array:
 
 
 def _pair(law: LocalLaw, states: Labels | None) -> list[int]:
-    what, labels = f"Subsystem {law.data.name!r}: states", law.data.states.labels[: law.data.own]
+    what, labels = (
+        f"Subsystem {law.data.name!r}: states",
+        law.data.states.labels[: law.data.plant_states],
+    )
     pair = state_indices(labels, as_list(states) or range(min(2, len(labels))), what)
     if len(pair) != 2:
         raise ModelError(

@@ -67,7 +67,7 @@ def other_violations(
     """
     found = []
     for name, part in network.parts.items():
-        shared = [(limit.labels, limit.polytope) for limit in network.answers_for(name)]
+        shared = [(limit.labels, limit.polytope) for limit in network.shared_limits_led_by(name)]
         checks = [
             _Check(limits, names, np.array(list(map(signal, names))), _centre(network, names))
             for names, limits in ((part.output_labels, part.output_limits), part._mixed, *shared)
