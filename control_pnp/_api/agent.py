@@ -174,7 +174,10 @@ class Agent(ControllerWithMemory):
         if reason and not self._law.data.recovers:
             raise InfeasibleError({self.name: reason})
         self._memory = result.memory
-        recovered, unconverged = [self.name] * bool(reason), [self.name] * (not result.is_agreed)
+        recovered, unconverged = (
+            [self.name] if reason else [],
+            [] if result.is_agreed else [self.name],
+        )
         warn_of(Outcome(result.input, result.memory, recovered, [], unconverged=unconverged))
         return result.input
 

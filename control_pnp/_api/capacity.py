@@ -44,5 +44,5 @@ class Capacity(Tabulated):
         title = (
             "Capacity" if rows else "Capacity: nothing is tracked, and no disturbance is measured"
         )
-        header = ["signal", "what", "from", "to"] * bool(rows)
+        header = ["signal", "what", "from", "to"] if rows else []
         return table(title, header, rows, lambda row: [*row[:2], *(f"{e:.4g}" for e in row[2:])])

@@ -37,8 +37,8 @@ class Certificate(Tabulated):
         self.scope = scope
         self.margins = dict(margins)
         failed = {
-            name: [check for check, margin in own.items() if not holds(check, margin)]
-            for name, own in margins.items()
+            name: [check for check, margin in by_check.items() if not holds(check, margin)]
+            for name, by_check in margins.items()
         }
         self.failures = {name: checks for name, checks in failed.items() if checks}
 
@@ -46,13 +46,17 @@ class Certificate(Tabulated):
         return not self.failures
 
     def _table(self) -> Table:
-        checks = dict.fromkeys(check for own in self.margins.values() for check in own)
+        checks = dict.fromkeys(check for by_check in self.margins.values() for check in by_check)
         shown = [check for check in checks if check not in _NAMED_ON_FAILURE]
 
         def row(name: str) -> list[str]:
             verdict = "FAILS " + ", ".join(self.failures[name]) if name in self.failures else "ok"
-            own = self.margins[name]
-            return [name, *(f"{own[c] + 0:.2g}" if c in own else "-" for c in shown), verdict]
+            by_check = self.margins[name]
+            return [
+                name,
+                *(f"{by_check[c] + 0:.2g}" if c in by_check else "-" for c in shown),
+                verdict,
+            ]
 
         total = counted(len(self.margins), "subsystem")
         verdict = f"holds for {total}" if self else f"FAILS for {len(self.failures)} of {total}"

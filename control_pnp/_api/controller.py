@@ -68,9 +68,9 @@ class PnPController(Tabulated, Pluggable[PlantT]):
         except (KeyError, TypeError):
             name = self._network.known(name)
         # One that a change of the network leaves as it was stays the same object.
-        own = local_controller(self._network, self._designs.laws[name], self._distributed)
-        key = TubeMPC, own.is_distributed, own.senders, own.has_shared_inputs
-        return self._locals.setdefault(name, own.law.derived.setdefault(key, TubeMPC(own)))
+        local = local_controller(self._network, self._designs.laws[name], self._distributed)
+        key = TubeMPC, local.is_distributed, local.senders, local.has_shared_inputs
+        return self._locals.setdefault(name, local.law.derived.setdefault(key, TubeMPC(local)))
 
     @property
     def is_distributed(self) -> bool:

@@ -151,12 +151,12 @@ class TubeMPC(Tabulated, CallableController):
         if decision.recovered:
             warn_recovered([self.name])
         state, held = np.split(decision.target, [decision.states.shape[1]])
-        own, applied = self._own.values, self._controller.applied
+        in_plant, applied = self._own.values, self._controller.applied
         return Plan(
             applied(decision.input),
-            own(decision.states).T,
+            in_plant(decision.states).T,
             applied(decision.inputs).T,
-            own(state),
+            in_plant(state),
             applied(held),
             decision.reachable,
             decision.recovered,
@@ -248,7 +248,8 @@ class TubeMPC(Tabulated, CallableController):
         ['p2', 'v2', 'p1', 'v1']
         """
         name = name or f"{self.name}_controller"
-        return controller_system(self._policy, name, references, self._controller.senders * missing)
+        senders = self._controller.senders if missing else ()
+        return controller_system(self._policy, name, references, senders)
 
     def verify(self) -> Certificate:
         """Check this design again, like `PnPController.verify`.
@@ -358,7 +359,9 @@ class TubeMPC(Tabulated, CallableController):
                 labels = [every.labels[i] for i in every.of.get(self.name, ())]
                 known = run.references.at(present[0], labels)
                 pairs = zip(ports.references.labels, labels, strict=False)
-                references = {own: known[label] for own, label in pairs if label in known} or None
+                references = {
+                    local: known[label] for local, label in pairs if label in known
+                } or None
         x, memory = self._own.operating if path is None else path, 0 * self._remembered()
         d, r = ports.read_measured(disturbances), ports.read_references(references)
         (request,) = self._policy.requests(self._read_state(x), d, r, memory)
@@ -389,7 +392,7 @@ class TubeMPC(Tabulated, CallableController):
         if not (self._controller.is_distributed and type(predecessors) is dict):
             return None
         names, lengths = self._message_order
-        parts = [own for own in (x, *map(predecessors.get, names)) if isinstance(own, _PLAIN)]
+        parts = [part for part in (x, *map(predecessors.get, names)) if isinstance(part, _PLAIN)]
         if len(predecessors) != len(names):
             return None
         try:

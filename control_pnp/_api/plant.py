@@ -406,9 +406,10 @@ class PnPDecomposition(Tabulated, Plant):
         if covering is not None:
             x = read_start(self._network, covering, None, ("covering", "covering"))[0]
             state = dict(zip(self.state_labels, x.tolist(), strict=True))
-            for own in violations(self._network, STATES, np.zeros(1), x[:, None]):
+            for excess in violations(self._network, STATES, np.zeros(1), x[:, None]):
                 raise ModelError(
-                    f"covering is outside the limit {own.limit} of {own.subsystem!r}. Widen that."
+                    f"covering is outside the limit {excess.limit} of {excess.subsystem!r}. "
+                    "Widen that."
                 )
         network, changes = fitted(self._network, state)
         result = self._of(network)
@@ -572,7 +573,7 @@ class PnPDecomposition(Tabulated, Plant):
 
     def _fitted_note(self) -> str:
         if not self._fitted:
-            return "fit_limits changed nothing." * (self._fitted is not None)
+            return "" if self._fitted is None else "fit_limits changed nothing."
 
         def row(label: str) -> list[str]:
             return [label, *(f"{low:.6g} to {high:.6g}" for low, high in self.fitted_limits[label])]

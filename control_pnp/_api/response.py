@@ -161,7 +161,7 @@ class Response(Tabulated, ct.TimeResponseData):
             notes.append(f"unreachable references in {cell(list(self.unreachable))}")
         if len(self.unconverged):
             notes.append(f"no agreement at {counted(len(self.unconverged), 'sample')}")
-        return ", ".join(notes + ["stopped early"] * (not complete))
+        return ", ".join(notes if complete else [*notes, "stopped early"])
 
     def _table(self) -> Table:
         title = f"{self.title}: {counted(len(self.time), 'time point')}, {self.message}"

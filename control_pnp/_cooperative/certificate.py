@@ -26,7 +26,7 @@ def team_margins(designs: TeamDesign, progress: bool | None) -> dict[str, dict[s
                 "channels": margin_of(partial(_channels, designs, name)),
             }
             bar.update()
-    if any(margin < 0 for own in found.values() for margin in own.values()):
+    if any(margin < 0 for checks in found.values() for margin in checks.values()):
         return found  # a loop can be judged only if its parts are sound
     horizon = next(iter(designs.laws.values())).tuning.horizon
     check, margin = ("stability", _stability) if horizon.terminal == "lqr" else ("reach", _reach)
@@ -37,7 +37,7 @@ def team_margins(designs: TeamDesign, progress: bool | None) -> dict[str, dict[s
     if network.has_sensors:
         gains = {name: law.design.gain for name, law in designs.laws.items()}
         value = margin_of(partial(observer_margin, agents, gains))
-        found = {name: own | {"observer": value} for name, own in found.items()}
+        found = {name: checks | {"observer": value} for name, checks in found.items()}
     return found
 
 
@@ -71,13 +71,13 @@ def _model(designs: TeamDesign, gather: Gatherer, name: str) -> float:
 def _channels(designs: TeamDesign, name: str) -> float:
     """Both ends of each channel use the same coordinates, with penalties above zero."""
     law = designs.laws[name]
-    for other, own in zip(law.neighbours, law.design.penalties, strict=True):
+    for other, penalties in zip(law.neighbours, law.design.penalties, strict=True):
         theirs = designs.laws[other]
         if theirs.tuning != law.tuning:
             return -np.inf
-        if not same(own, theirs.design.penalties[theirs.neighbours.index(name)]):
+        if not same(penalties, theirs.design.penalties[theirs.neighbours.index(name)]):
             return -np.inf
-        for basis, inverse, stiffness, weights in own:
+        for basis, inverse, stiffness, weights in penalties:
             is_inverse = np.allclose(basis @ inverse, np.eye(len(basis)), rtol=0, atol=1e-6)
             if not (is_inverse and (stiffness > 0).all() and (weights > 0).all()):
                 return -np.inf

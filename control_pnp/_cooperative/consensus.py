@@ -63,15 +63,15 @@ class Consensus:
 
     def solve(self, number: int, parameters: Array, bounds: Bounds, *, is_agreed: bool) -> None:
         """Round `number`, counted from one."""
-        own, theirs = self._starting_point(number)
+        (own_plan, own_prices), (their_plan, their_prices) = self._starting_point(number)
         if number > _FIRST_ADAPTED:
             self._update_penalties(number)
         alpha = self._alpha
         if alpha is None:
-            pull = self._penalized(theirs[0]) - theirs[1]
+            pull = self._penalized(their_plan) - their_prices
         else:
-            plan = own[0] + alpha * (theirs[0] - own[0])
-            pull = self._penalized(plan) + own[1] - alpha * (own[1] + theirs[1])
+            plan = own_plan + alpha * (their_plan - own_plan)
+            pull = self._penalized(plan) + own_prices - alpha * (own_prices + their_prices)
         solver, before = self.solver, self._binding
         self.values, self._binding = solver.solve(
             solver.from_parameters @ parameters, pull, bounds, before

@@ -88,8 +88,8 @@ class AgentData:
 
     @property
     def limit_rows(self) -> Array:
-        return np.reshape([own.row for own in self.limits], (-1, self.dynamics.shape[1]))
+        return np.reshape([limit.row for limit in self.limits], (-1, self.dynamics.shape[1]))
 
     @property
     def sent_rows(self) -> Array:
-        return np.vstack([self.dynamics[:0], *(own.sent for own in self.channels)])
+        return np.vstack([self.dynamics[:0], *(channel.sent for channel in self.channels)])

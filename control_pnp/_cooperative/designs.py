@@ -86,8 +86,10 @@ def designed_team(
     changed = {n: agents[n] for n in (*changed, *(n for n in gains if n not in changed))}
     penalties = _penalties(agents, changed, laws, tuning.horizon, progress)
     for name, (data, model) in changed.items():
-        own = tuple(penalties[frozenset((name, channel.neighbour))] for channel in data.channels)
-        laws[name] = AgentLaw(AgentDesign(data, tuning, gains[name], own), model)
+        by_channel = tuple(
+            penalties[frozenset((name, channel.neighbour))] for channel in data.channels
+        )
+        laws[name] = AgentLaw(AgentDesign(data, tuning, gains[name], by_channel), model)
     announce_held(network, held, gather.settings)
     return TeamDesign(network, options, rules, {n: laws[n] for n in network.parts}, tuple(changed))
 
@@ -169,7 +171,7 @@ def _look_ahead(
         except Refusal as reason:
             if len(loop.names) < len(agents):
                 continue  # those outside this neighbourhood may have the inputs that it lacks
-            modes = [own for own in loop.staircase.fixed_modes if abs(own) >= 1 - tol.RANK]
+            modes = [mode for mode in loop.staircase.fixed_modes if abs(mode) >= 1 - tol.RANK]
             text = str(reason)
             if modes:
                 text = f"no input of the plant moves its mode at {modes[0]:.4g}. Add one that does."
@@ -197,8 +199,8 @@ def _gains(
     reasons = {}
     for name, (data, _) in agents.items():
         if data.sensing:
-            T, own = seen_part(data, data.sensing.C)
-            if modes := undetected_modes(T @ data.matrices[0][:, own], data.sensing.C[:, own]):
+            T, seen = seen_part(data, data.sensing.C)
+            if modes := undetected_modes(T @ data.matrices[0][:, seen], data.sensing.C[:, seen]):
                 reasons[name] = (
                     f"its sensors ({listed(data.readings.labels)}) do not detect its mode at "
                     f"{modes[0]:.4g}. Add a sensor, or merge it with a neighbour that sees it."
@@ -207,13 +209,15 @@ def _gains(
         "the errors of its observer and its neighbours' feed each other. Measure the states that "
         "neighbours feel, or merge the subsystems that act on each other most."
     )
-    raise DesignError(reasons or {name: text for name, own in agents.items() if own.data.sensing})
+    raise DesignError(
+        reasons or {name: text for name, agent in agents.items() if agent.data.sensing}
+    )
 
 
 def _candidates(
     agents: Mapping[str, AgentModel], changed: Collection[str]
 ) -> Iterator[dict[str, Array]]:
-    for names in [changed] + [agents] * (len(changed) < len(agents)):
+    for names in (changed, agents) if len(changed) < len(agents) else (changed,):
         for style in STYLES:
             try:
                 yield {name: observer_gain(agents[name].data, style) for name in names}
@@ -236,18 +240,20 @@ def _penalties(
             units = [_units(agents[name], agents[c.neighbour]) for c in data.channels]
             plans = stiffnesses(plan_problem(data, model, horizon), units, PLAN)
             targets = stiffnesses(target_problem(data, model), units, TARGET)
-            for channel, unit, *own in zip(data.channels, units, plans, targets, strict=True):
+            both = zip(plans, targets, strict=True)
+            for channel, unit, own in zip(data.channels, units, both, strict=True):
                 other, ends = channel.neighbour, frozenset((name, channel.neighbour))
                 if other not in changed:
                     found[ends] = laws[other].design.penalties[laws[other].neighbours.index(name)]
                 elif ends not in waiting:
-                    waiting[ends] = own[0], own[1]
+                    waiting[ends] = own
                 else:
                     theirs = waiting.pop(ends)
-                    first, second = (own, theirs) if name < other else (theirs, own)
+                    in_order = (own, theirs) if name < other else (theirs, own)
+                    (first_plan, first_target), (second_plan, second_target) = in_order
                     found[ends] = Penalties(
-                        channel_penalty(first[0], second[0], unit, is_target=False),
-                        channel_penalty(first[1], second[1], unit, is_target=True),
+                        channel_penalty(first_plan, second_plan, unit, is_target=False),
+                        channel_penalty(first_target, second_target, unit, is_target=True),
                     )
             bar.update()
     return found
@@ -260,8 +266,8 @@ def _units(*ends: AgentModel) -> Array:
     for sender, receiver in ((first, second), (second, first)):
         sent = next(c.sent for c in sender.data.channels if c.neighbour == receiver.data.name)
         felt = next(c.received for c in receiver.data.channels if c.neighbour == sender.data.name)
-        own = sum(sender.data.sizes[:2])
-        size = np.linalg.norm(sent[:, :own] @ sender.model.stage[:own], axis=1)
+        columns = sum(sender.data.sizes[:2])
+        size = np.linalg.norm(sent[:, :columns] @ sender.model.stage[:columns], axis=1)
         effect = np.linalg.norm(receiver.model.into @ receiver.data.dynamics @ felt.T, axis=0)
         size = np.where(size > 0, size, 1.0)
         units.append(np.sqrt(size / np.where(effect > 0, effect, 1 / size)))

@@ -52,15 +52,15 @@ class Gatherer:
 
     def _felt(self, name: str) -> dict[str, _Felt]:
         """By neighbour, the fewest signals of it that the subsystem's equations need."""
-        network, own = self.network, self.expansion(name)
+        network, expanded = self.network, self.expansion(name)
         parts = [
-            own.contribution(network[name], limit) for limit in network.shared_by.get(name, ())
+            expanded.contribution(network[name], limit) for limit in network.shared_by.get(name, ())
         ]
-        equations: list[Terms] = [own.motion, own.limits, own.sensors]
+        equations: list[Terms] = [expanded.motion, expanded.limits, expanded.sensors]
         equations += [{key: np.array([value]) for key, value in part.items()} for part in parts]
         read: dict[str, dict[str, None]] = {}
         for key in (key for terms in equations for key, c in terms.items() if c.any()):
-            if key not in own.keys and key.label not in own.inputs:
+            if key not in expanded.keys and key.label not in expanded.inputs:
                 owner, kind, _ = network.locate(key.label)
                 if kind != DISTURBANCES:
                     read.setdefault(owner.name, {})[key.label] = None
@@ -93,7 +93,7 @@ class _Subsystem:
     def __init__(self, gatherer: Gatherer, name: str) -> None:
         self._gatherer, self._name = gatherer, name
         self._network = network = gatherer.network
-        self._part, self._own = network[name], gatherer.expansion(name)
+        self._part, self._expanded = network[name], gatherer.expansion(name)
         self._shared = network.shared_by.get(name, [])
         # A received signal has the key of the label that it stands in for, or of its partial sum.
         self._received: dict[str, list[Past]] = {other: [] for other in network.neighbours(name)}
@@ -103,40 +103,40 @@ class _Subsystem:
             for child in self._children(limit):
                 self._received[child].append(Past(child, -1 - number))
         self._received = dict(sorted(self._received.items()))
-        self._keys = self._own.keys + [Past(label, 0) for label in self._own.inputs]
+        self._keys = self._expanded.keys + [Past(label, 0) for label in self._expanded.inputs]
         self._keys += [key for keys in self._received.values() for key in keys]
 
     def data(self) -> AgentData:
-        network, part, own = self._network, self._part, self._own
-        n, given = len(own.keys), self._gatherer.settings(self._name)
-        dynamics = matrix(own.motion, self._keys, n)
-        A, B, E, _ = own.split(own.motion, n)
-        settings = given.expanded(part, own).well_posed(self._name, A, B, own.inputs)
+        network, part, expanded = self._network, self._part, self._expanded
+        n, given = len(expanded.keys), self._gatherer.settings(self._name)
+        dynamics = matrix(expanded.motion, self._keys, n)
+        A, B, E, _ = expanded.split(expanded.motion, n)
+        settings = given.expanded(part, expanded).well_posed(self._name, A, B, expanded.inputs)
         starts = np.array([start_value(network, label) for label in part.state_labels])
-        loads = tuple(own.loads)
+        loads = tuple(expanded.loads)
         return AgentData(
             name=self._name,
             dt=network.dt,
             dynamics=dynamics,
             E=E,
-            drift=np.pad(drift(network, self._name), (0, len(own.added))),
+            drift=np.pad(drift(network, self._name), (0, len(expanded.added))),
             Q=settings.Q,
             R=settings.R,
             limits=tuple(self._limits()),
             channels=tuple(self._channels()),
-            states=Labelled(part.state_labels, starts, own.centre[: len(starts)]),
-            added=tuple(own.added),
-            added_centre=own.centre[len(starts) :],
+            states=Labelled(part.state_labels, starts, expanded.centre[: len(starts)]),
+            added=tuple(expanded.added),
+            added_centre=expanded.centre[len(starts) :],
             inputs=self._held(part.input_labels)._replace(
                 default=np.array([start_value(network, label) for label in part.input_labels])
             ),
-            free=tuple(map(part.input_labels.index, own.inputs)),
+            free=tuple(map(part.input_labels.index, expanded.inputs)),
             measured=Labelled(loads, network.operating(loads), network.centre(loads)),
-            references=self._held(tuple(own.labels[i] for i in settings.track)),
+            references=self._held(tuple(expanded.labels[i] for i in settings.track)),
             tracked=settings.track,
             readings=self._held(readings(part)),
             sensing=self._sensing(),
-            seen_offsets=tracked_by_sensors(part, own, given),
+            seen_offsets=tracked_by_sensors(part, expanded, given),
             recovers=settings.on_infeasible == "recover",
         )
 
@@ -151,7 +151,7 @@ class _Subsystem:
 
     def _partial_sum(self, number: int) -> Array:
         limit = self._shared[number]
-        terms = self._own.contribution(self._part, limit)
+        terms = self._expanded.contribution(self._part, limit)
         terms |= {Past(child, -1 - number): 1.0 for child in self._children(limit)}
         return np.array([terms.get(key, 0.0) for key in self._keys])
 
@@ -173,11 +173,11 @@ class _Subsystem:
                 yield Channel(other, rows, stage[[place[key] for key in keys]])
 
     def _limits(self) -> Iterator[Limit]:
-        network, part, own = self._network, self._part, self._own
-        n = len(own.keys)
-        moves = np.array([False] * len(part.A) + [slot.role == "move" for slot in own.added])
-        rows = matrix(own.limits, self._keys, len(own.room))
-        for row, room, (text, _) in zip(rows, own.room, own.limit_texts, strict=True):
+        network, part, expanded = self._network, self._part, self._expanded
+        n = len(expanded.keys)
+        moves = np.array([False] * len(part.A) + [slot.role == "move" for slot in expanded.added])
+        rows = matrix(expanded.limits, self._keys, len(expanded.room))
+        for row, room, (text, _) in zip(rows, expanded.room, expanded.limit_texts, strict=True):
             yield Limit(row / room, text, bool(row[:n][moves].any()), True)
         inputs = part.input_limits
         rooms = shifted(inputs, -network.centre(part.input_labels)).b
@@ -203,21 +203,23 @@ class _Subsystem:
         )
 
     def _sensing(self) -> Sensing | None:
-        network, part, own = self._network, self._part, self._own
+        network, part, expanded = self._network, self._part, self._expanded
         if part.sensor_labels is None:
             return None
         assert part.noise is not None
         assert part.initial_error is not None
-        n, p = len(own.keys), len(part.sensor_labels)
-        C, _, D, _ = own.split(own.sensors, p)
-        F = matrix(own.sensors, self._keys[n + len(own.inputs) :], p)
-        A = matrix(own.motion, own.keys, n)
+        n, p = len(expanded.keys), len(part.sensor_labels)
+        C, _, D, _ = expanded.split(expanded.sensors, p)
+        F = matrix(expanded.sensors, self._keys[n + len(expanded.inputs) :], p)
+        A = matrix(expanded.motion, expanded.keys, n)
         pushes, added = np.zeros((n, n)), (np.arange(n) >= len(part.A))[:, None]
-        acting = (network.locate(key.label) for key in own.motion if key.label in network.owners)
+        acting = (
+            network.locate(key.label) for key in expanded.motion if key.label in network.owners
+        )
         for other in dict.fromkeys(owner.name for owner, kind, _ in acting if kind == DISTURBANCES):
             labels = network[other].disturbance_labels
-            effect = matrix(own.motion, [Past(label, 0) for label in labels], n)
-            for _ in own.added:  # a delayed disturbance arrives in the end
+            effect = matrix(expanded.motion, [Past(label, 0) for label in labels], n)
+            for _ in expanded.added:  # a delayed disturbance arrives in the end
                 effect = effect * ~added + A @ (effect * added)
             limits = shifted(network[other].disturbance_limits, -network.centre(labels))
             pushes += spread(effect, limits, other, labels)

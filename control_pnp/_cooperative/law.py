@@ -73,13 +73,18 @@ class AgentLaw:
     def plan(self) -> Setup:
         make = partial(plan_problem, self.data, self.model, self.tuning.horizon)
         return Setup(
-            make, [own.plan for own in self.design.penalties], self._is_first, self.tuning.tolerance
+            make,
+            [pair.plan for pair in self.design.penalties],
+            self._is_first,
+            self.tuning.tolerance,
         )
 
     @cached_property
     def target(self) -> Setup:
         make, penalties = partial(target_problem, self.data, self.model), self.design.penalties
-        return Setup(make, [own.target for own in penalties], self._is_first, self.tuning.tolerance)
+        return Setup(
+            make, [pair.target for pair in penalties], self._is_first, self.tuning.tolerance
+        )
 
     @cached_property
     def slots(self) -> list[Slot]:
@@ -87,7 +92,7 @@ class AgentLaw:
 
     @cached_property
     def memory(self) -> Memory:
-        offers = [2 * sum(len(own.stiffness) for own in kind) for kind in self._penalties]
+        offers = [2 * sum(len(penalty.stiffness) for penalty in kind) for kind in self._penalties]
         return Memory(*slices([*map(len, self._slot_groups), 1, *offers]))
 
     @cached_property
@@ -95,14 +100,14 @@ class AgentLaw:
         """The states that the memory holds, and the deviation that a zero there stands for."""
         data, slots = self.data, self._slot_groups[0]
         count = len(slots) - len(data.added)
-        own = (data.states.default - data.states.centre)[:count]
+        of_plant = (data.states.default - data.states.centre)[:count]
         added = np.array([slot.start for slot in data.added]) - data.added_centre
-        return slice(len(data.states.labels) - count, None), np.append(own, added)
+        return slice(len(data.states.labels) - count, None), np.append(of_plant, added)
 
     @property
     def _penalties(self) -> tuple[list[Penalty], list[Penalty]]:
         every = self.design.penalties
-        return [own.plan for own in every], [own.target for own in every]
+        return [pair.plan for pair in every], [pair.target for pair in every]
 
     @property
     def _is_first(self) -> list[bool]:

@@ -41,13 +41,13 @@ class Loop:
         models = [agent.model for agent in agents.values()]
         sizes = [model.states for model in models] + [model.inputs for model in models]
         places, every = slices(sizes), np.eye(sum(sizes))
-        own = {  # each one's ``(x, u)`` in the plant's units
+        own_parts = {  # each one's ``(x, u)`` in the plant's units
             name: model.stage[:, : model.states + model.inputs]
             @ np.vstack([every[places[i]], every[places[len(models) + i]]])
             for i, (name, model) in enumerate(zip(agents, models, strict=True))
         }
         rows = [
-            model.into @ data.dynamics @ _with_signals(data, own, agents)
+            model.into @ data.dynamics @ _with_signals(data, own_parts, agents)
             for data, model in agents.values()
         ]
         n = sum(sizes[: len(models)])
@@ -99,15 +99,15 @@ class Loop:
 
 
 def _with_signals(
-    data: AgentData, own: Mapping[str, Array], agents: Mapping[str, AgentModel]
+    data: AgentData, own_parts: Mapping[str, Array], agents: Mapping[str, AgentModel]
 ) -> Array:
     """The stage of `data`, with `w` as its neighbours send it."""
-    stage = own[data.name].copy()
-    for channel in (channel for channel in data.channels if channel.neighbour in own):
+    stage = own_parts[data.name].copy()
+    for channel in (channel for channel in data.channels if channel.neighbour in own_parts):
         stage += (
             channel.received.T
             @ _sent(agents[channel.neighbour].data, data)
-            @ own[channel.neighbour]
+            @ own_parts[channel.neighbour]
         )
     return stage
 
@@ -133,7 +133,7 @@ def loops(agents: Mapping[str, AgentModel], around: Iterable[str]) -> Iterator[L
                 break
             covered.add(inner)
             patch += outer
-        yield Loop({own: agents[own] for own in patch})
+        yield Loop({inner: agents[inner] for inner in patch})
 
 
 def observer_margin(agents: Mapping[str, AgentModel], gains: Mapping[str, Array]) -> float:
@@ -141,7 +141,9 @@ def observer_margin(agents: Mapping[str, AgentModel], gains: Mapping[str, Array]
     every = {name: agent.data for name, agent in agents.items()}
     seen = {n: seen_part(d, d.sensing.C if d.sensing else None) for n, d in every.items()}
     sizes = [len(part.kept) for part in seen.values()]
-    at = {n: np.arange(own.start, own.stop) for n, own in zip(every, slices(sizes), strict=True)}
+    at = {
+        n: np.arange(block.start, block.stop) for n, block in zip(every, slices(sizes), strict=True)
+    }
     motion, correction = [], []
     for name, data in every.items():
         (A, _, G), (T, kept), L = data.matrices, seen[name], gains[name]

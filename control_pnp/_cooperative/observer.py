@@ -23,14 +23,14 @@ _DISCOUNT = 0.95
 
 def observer_gain(data: AgentData, style: str) -> Array:
     """``L``, in the plant's units. The added states are remembered, and get no correction."""
-    (A, _, G), own = data.matrices, len(data.states.labels)
+    (A, _, G), plant_states = data.matrices, len(data.states.labels)
     if (sensing := data.sensing) is None:
-        return np.eye(len(A), own)
+        return np.eye(len(A), plant_states)
     L = np.zeros(sensing.C.T.shape)
     if not len(sensing.C):
         return L
     T, kept = seen_part(data, sensing.C)
-    T, kept = T[kept < own], kept[kept < own]
+    T, kept = T[kept < plant_states], kept[kept < plant_states]
     sizes = state_sizes(data)[kept]
     into = T / sizes[:, None]
     A, C = into @ A[:, kept] * sizes, sensing.C[:, kept] * sizes

@@ -44,12 +44,12 @@ class Penalty(NamedTuple):
 def stiffnesses(problem: Problem, units: Sequence[Array], kind: Stiffening) -> list[Array]:
     """For each channel, in the `units` of its signals, while the others have unit penalties."""
     scaled = [
-        own / np.tile(unit, len(problem.next_stage))[:, None]
-        for own, unit in zip(problem.signals, units, strict=True)
+        signals / np.tile(unit, len(problem.next_stage))[:, None]
+        for signals, unit in zip(problem.signals, units, strict=True)
     ]
-    solver = Solver(problem, scaled, [np.ones(len(own)) for own in scaled])
+    solver = Solver(problem, scaled, [np.ones(len(signals)) for signals in scaled])
     found = []
-    for at in slices([len(own) for own in scaled]):
+    for at in slices([len(signals) for signals in scaled]):
         shares, directions = np.linalg.eigh(solver.compliance(at, solver.unlimited))
         values = np.maximum(1 / np.maximum(shares, 1 / kind.most) - 1, kind.least)
         found.append(directions * np.sqrt(values))
@@ -94,7 +94,7 @@ def mean(first: Array, second: Array) -> Array:
 
 def _between(first: Array, second: Array, part: Callable[[Array], Array]) -> Array:
     """`first`, times the `part` of each ratio that `second` has to it."""
-    root, other = (np.linalg.cholesky(as_matrix(own)) for own in (first, second))
+    root, other = (np.linalg.cholesky(as_matrix(end)) for end in (first, second))
     directions, sizes, _ = np.linalg.svd(linalg.solve_triangular(root, other, lower=True))
     half = root @ directions * np.sqrt(part(sizes**2))
     return half @ half.T

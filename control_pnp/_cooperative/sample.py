@@ -113,7 +113,7 @@ class Sample:
         )
         self._is_urgent = is_near and not self._keeps_limits(silent)
         # A plan from an earlier sample confirms nothing.
-        is_waiting = any(not own and i not in silent for i, own in enumerate(self._last_received))
+        is_waiting = any(not last and i not in silent for i, last in enumerate(self._last_received))
         self._is_agreed = is_near and not (self._is_urgent or is_waiting)
         return self._is_agreed or self.round >= self._law.tuning.rounds
 
@@ -141,8 +141,9 @@ class Sample:
     def why_infeasible(self) -> str:
         """The limit that has had to give way, or nothing."""
         target, plan = (
-            own and own.setup.first_excess(own.values, self._size, gives_way=own.gives_way)
-            for own in (
+            problem
+            and problem.setup.first_excess(problem.values, self._size, gives_way=problem.gives_way)
+            for problem in (
                 self._target if self._target and len(self._target.values) else None,
                 self._plan,
             )

@@ -39,16 +39,20 @@ class Setup:
         """`is_first` says for each channel whether this end has the earlier name."""
         self._make, self._penalties, self.is_first = make, penalties, is_first
         pairs = zip(penalties, is_first, strict=True)
-        self.stiffness = [own.stiffness if first else 1 / own.stiffness for own, first in pairs]
-        self.channels = slices([len(own) for own in self.stiffness])
+        self.stiffness = [
+            penalty.stiffness if first else 1 / penalty.stiffness for penalty, first in pairs
+        ]
+        self.channels = slices([len(diagonal) for diagonal in self.stiffness])
         self.starts = np.array([at.start for at in self.channels], np.intp)
         self.penalty = 1 / np.concatenate([np.zeros(0), *self.stiffness])
-        self.weights = np.hstack([np.zeros((2, 0)), *(own.weights for own in penalties)])
+        self.weights = np.hstack([np.zeros((2, 0)), *(penalty.weights for penalty in penalties)])
         problem = make()
-        self.solver = Solver(problem, self._signals(problem), [1 / own for own in self.stiffness])
+        self.solver = Solver(
+            problem, self._signals(problem), [1 / diagonal for diagonal in self.stiffness]
+        )
         self._rows = rows = problem.rows._replace(matrix=np.zeros(0))
         self._received, self._tolerance = problem.received, tolerance
-        self._shifts = [_shift(own, problem.next_stage) for own in penalties]
+        self._shifts = [_shift(penalty, problem.next_stage) for penalty in penalties]
         self._is_equation = rows.limit[:, 0] < 0
         self._soft = np.flatnonzero(~rows.is_own & ~self._is_equation)
         self._soft_bounds = rows.lower[self._soft], rows.upper[self._soft]
@@ -72,7 +76,7 @@ class Setup:
     def received(self, plan: Array) -> Array:
         """`w`, stage by stage, from a plan in the channels' coordinates."""
         pairs = zip(self._penalties, self.channels, strict=True)
-        signals = np.concatenate([plan[:0], *(own.inverse @ plan[at] for own, at in pairs)])
+        signals = np.concatenate([plan[:0], *(penalty.inverse @ plan[at] for penalty, at in pairs)])
         return signals[self._received]
 
     def shifted(self, offers: Array) -> Array:
@@ -117,8 +121,8 @@ class Setup:
         """The most that a gap which costs one can move each limit that can give way."""
         effects = np.zeros((len(self._soft), len(self.penalty)))
         effects[:, self._received] = self._rows.sensitivity
-        for own, at in zip(self._penalties, self.channels, strict=True):
-            effects[:, at] = effects[:, at] @ own.inverse
+        for penalty, at in zip(self._penalties, self.channels, strict=True):
+            effects[:, at] = effects[:, at] @ penalty.inverse
         return np.sqrt(effects**2 @ (1 / self.weights[0]))
 
     @cached_property
@@ -128,7 +132,9 @@ class Setup:
         return problem, self._signals(problem)
 
     def _signals(self, problem: Problem) -> list[Array]:
-        return [own.basis @ y for own, y in zip(self._penalties, problem.signals, strict=True)]
+        return [
+            penalty.basis @ y for penalty, y in zip(self._penalties, problem.signals, strict=True)
+        ]
 
 
 def _shift(penalty: Penalty, next_stage: Array) -> Array:

@@ -68,8 +68,8 @@ class Solver:
         """For each channel, its `signals` in the coordinates that its `penalty` is written in."""
         count = problem.variables
         curvature = problem.cost + sum(
-            own[:, :count].T @ (M[:, None] * own if M.ndim == 1 else M @ own)
-            for own, M in zip(signals, penalty, strict=True)
+            rows[:, :count].T @ (M[:, None] * rows if M.ndim == 1 else M @ rows)
+            for rows, M in zip(signals, penalty, strict=True)
         )
         every = np.vstack([*signals, problem.rows.matrix, problem.result])
         root = _cholesky(curvature[:, :count])

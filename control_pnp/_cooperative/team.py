@@ -74,8 +74,10 @@ class Team:
             )
             count = labelled.stop - labelled.start
             memory[labelled], memory[spare] = result.memory[:count], result.memory[count:]
-            unreachable += [name] * (not result.is_reachable)
-            unconverged += [name] * (not result.is_agreed)
+            if not result.is_reachable:
+                unreachable.append(name)
+            if not result.is_agreed:
+                unconverged.append(name)
         if reasons:
             raise InfeasibleError(reasons)
         rounds = next(iter(samples.values())).round

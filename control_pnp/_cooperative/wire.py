@@ -61,8 +61,8 @@ def decode(law: AgentLaw, channel: int, data: bytes) -> tuple[int, int, Message]
 
     def take(*shape: int) -> Array:
         nonlocal left
-        own, left = np.split(left, [np.prod(shape)])
-        return own.reshape(shape)
+        taken, left = np.split(left, [np.prod(shape)])
+        return taken.reshape(shape)
 
     def offer(count: int, changed: int, adapted: int) -> Offer:
         return Offer(take(2, count), changed, adapted, take(count, count) if adapted else None)

@@ -38,11 +38,11 @@ def export(
         prefixes = {name: checked_prefix(prefix, name) for name in by_name}
     files = shared_files()
     for name, policy in by_name.items():
-        own = prefixes[name]
+        stem = prefixes[name]
         files += [
-            File(f"{own}.h", header(policy, own, units), name),
-            File(f"{own}.c", source(policy, own), name),
-            File(f"selftest/{own}_selftest.c", selftest(policy, own), name),
+            File(f"{stem}.h", header(policy, stem, units), name),
+            File(f"{stem}.c", source(policy, stem), name),
+            File(f"selftest/{stem}_selftest.c", selftest(policy, stem), name),
         ]
     sizes = {name: footprint(policy) for name, policy in by_name.items()}
     return Written(write(folder, files), prefixes, sizes)

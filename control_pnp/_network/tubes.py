@@ -55,19 +55,19 @@ class TubePolicy:
         self.slots, memories = _memory_layout(ports, controllers)
         self.places = [
             _Places(
-                ports.states.of[own.name],
-                ports.measured.find(own.law.data.measured_labels),
-                ports.references.of[own.name],
+                ports.states.of[local.name],
+                ports.measured.find(local.law.data.measured_labels),
+                ports.references.of[local.name],
                 np.concatenate(
-                    [_NONE, *(ports.states.of[s.owner] for s, _ in own.received_sources)]
+                    [_NONE, *(ports.states.of[s.owner] for s, _ in local.received_sources)]
                 )
-                if own.senders
+                if local.senders
                 else _NONE,
-                ports.inputs.of[own.name],
+                ports.inputs.of[local.name],
                 memory,
-                states.of[own.name],
+                states.of[local.name],
             )
-            for own, memory in zip(controllers, memories, strict=True)
+            for local, memory in zip(controllers, memories, strict=True)
         ]
         self.plain_steps = 0  # feasible samples of one controller that the kernel did not solve
         self.kernel = self._group()
@@ -83,7 +83,7 @@ class TubePolicy:
         loads: _Groups = {}
         references: _Groups = {}
         inputs: _Groups = {}
-        for data in (own.law.given for own in controllers):
+        for data in (local.law.given for local in controllers):
             name, track = data.name, list(data.settings.track)
             states[name] = (
                 data.states.labels[: data.plant_states],
@@ -97,8 +97,8 @@ class TubePolicy:
         for source, centre in first.received_sources if alone else ():
             readings[source.owner] = source.labels, centre
         y, d, r, u = map(Signals.in_sequence, (readings, loads, references, inputs))
-        senses = any(own.law.given.sensors for own in controllers)
-        ports = Ports(first.law.data.dt, y, d, r, u, first.name if alone else None, senses)
+        has_sensors = any(local.law.given.sensors for local in controllers)
+        ports = Ports(first.law.data.dt, y, d, r, u, first.name if alone else None, has_sensors)
         return cls(ports, Signals.in_sequence(states), controllers)
 
     def step(
@@ -128,12 +128,12 @@ class TubePolicy:
         recovered, unreachable = [], []
         reasons: dict[str, Reason] = {}
         for i in np.flatnonzero(reports & (0xFF ^ _kernel.REJECTED)).tolist():
-            own, at, report = self.controllers[i], self.places[i], int(reports[i])
+            local, at, report = self.controllers[i], self.places[i], int(reports[i])
             is_reachable = not report & _kernel.UNREACHABLE
             is_recovering = report & _kernel.STATUS == _kernel.RECOVERING
             if report & _kernel.STATUS > _kernel.RECOVERING or report & _kernel.FALLBACK:
                 try:
-                    step = own.step(
+                    step = local.step(
                         self.reading(i, x, d, r, memory, has_messages=not without_messages[i])
                     )
                 except InfeasibleError as error:
@@ -143,8 +143,10 @@ class TubePolicy:
                     u[at.inputs], after[at.memory], estimate[at.states], decision = step
                     is_reachable, is_recovering = decision.reachable, decision.recovered
                     self.plain_steps += not is_recovering
-            recovered += [own.name] * is_recovering
-            unreachable += [own.name] * (not is_reachable)
+            if is_recovering:
+                recovered.append(local.name)
+            if not is_reachable:
+                unreachable.append(local.name)
         if reasons:
             raise InfeasibleError(reasons)
         shown = estimate + self._centre if self.ports.has_sensors else None
@@ -160,35 +162,35 @@ class TubePolicy:
 
     def requests(self, x: Array, d: Array, r: Array, memory: Array) -> Iterator[Request]:
         """What each law is given, if the plant's own states are known to be `x`."""
-        for own, at in zip(self.controllers, self.places, strict=True):
-            yield own.request_at(x[at.states], d[at.loads], r[at.references], memory[at.memory])
+        for local, at in zip(self.controllers, self.places, strict=True):
+            yield local.request_at(x[at.states], d[at.loads], r[at.references], memory[at.memory])
 
     def infeasible(self, x: Array, d: Array, memory: Array, *, explain: bool) -> dict[str, str]:
         """Who is infeasible, with reasons; without `explain`, only the first and no reason."""
         reasons = {}
         requests = self.requests(x, d, self.ports.references.operating, memory)
-        for own, request in zip(self.controllers, requests, strict=True):
-            law, compiled = own.law, compiled_controller(own)
+        for local, request in zip(self.controllers, requests, strict=True):
+            law, compiled = local.law, compiled_controller(local)
             if compiled and compiled.is_feasible(np.concatenate(law.scaled(request)[:2])):
                 continue
             if not law.is_feasible(request):
                 if not explain:
-                    return {own.name: ""}
-                reasons[own.name] = law.why_infeasible(request)
+                    return {local.name: ""}
+                reasons[local.name] = law.why_infeasible(request)
         return reasons
 
     @cached_property
     def _centre(self) -> Array:
         centre = np.zeros(len(self.states))
-        for own, at in zip(self.controllers, self.places, strict=True):
-            centre[at.states] = own.law.given.states.operating[: len(at.states)]
+        for local, at in zip(self.controllers, self.places, strict=True):
+            centre[at.states] = local.law.given.states.operating[: len(at.states)]
         return centre
 
     def _group(self) -> _kernel.Group | None:
         if not (extension := _kernel.compiled()):
             return None
         ports = self.ports
-        places = [own for at in self.places for own in ([len(at.states)], *at)]
+        places = [part for at in self.places for part in ([len(at.states)], *at)]
         vectors: tuple[Sized, ...] = (
             ports.states,
             ports.measured,
@@ -222,11 +224,11 @@ def _memory_layout(
     """First all filters, then an offset for each reference, then what those without a tube add."""
     slots: list[Slot] = []
     places = []
-    for own in controllers:
+    for local in controllers:
         start = len(slots)
-        slots += filter_slots(own.law.design)
+        slots += filter_slots(local.law.design)
         places.append(list(range(start, len(slots))))
-    integrating = [i for i, own in enumerate(controllers) if own.law.design.offset_rate]
+    integrating = [i for i, local in enumerate(controllers) if local.law.design.offset_rate]
     labels, of = ports.references.labels, ports.references.of
     for i in integrating:
         places[i] += (len(slots) + of[controllers[i].name]).tolist()
@@ -236,4 +238,4 @@ def _memory_layout(
             start = len(slots)
             slots += [Slot(labels[j], role) for j in of[controllers[i].name]]
             places[i] += range(start, len(slots))
-    return slots, [np.array(own, np.intp) if own else _NONE for own in places]
+    return slots, [np.array(at, np.intp) if at else _NONE for at in places]

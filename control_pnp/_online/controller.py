@@ -52,7 +52,9 @@ class LocalController(NamedTuple):
     def is_received(self) -> np.ndarray:
         """For each signal that the law could receive, whether its sender is plugged in."""
         known = [source for source in self.law.data.sources if source.known]
-        return np.array([own.owner in self.senders for own in known for _ in own.labels], bool)
+        return np.array(
+            [source.owner in self.senders for source in known for _ in source.labels], bool
+        )
 
     def step(self, reading: Reading) -> Step:
         """Raises InfeasibleError, unless the controller is to recover instead."""
@@ -97,7 +99,8 @@ class LocalController(NamedTuple):
         found, start = [], 0
         for source, centre in self.received_sources:
             usage = source.limits.A @ (received[start : start + len(centre)] - centre)
-            found += [source.owner] * bool((usage > (1 + tol.VIOLATION) * source.limits.b).any())
+            if (usage > (1 + tol.VIOLATION) * source.limits.b).any():
+                found.append(source.owner)
             start += len(centre)
         return found
 

@@ -66,7 +66,7 @@ class LocalLaw:
         # What other layers have made of this law, so that it lasts through changes of the network.
         self.derived: dict[Hashable, Any] = {}
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type, tuple[LocalDesign]]:
         return LocalLaw, (self.design,)
 
     @cached_property
@@ -98,7 +98,7 @@ class LocalLaw:
         return Coupling(
             np.hstack([np.zeros((len(self.model.A), 0)), *matrices]),
             np.concatenate([np.zeros(0), *(self.data.source_operating[i] for i in sources)]),
-            linalg.block_diag(np.zeros((0, 0)), *(own.A / own.b[:, None] for own in limits)),
+            linalg.block_diag(np.zeros((0, 0)), *(box.A / box.b[:, None] for box in limits)),
         )
 
     @cached_property
@@ -127,7 +127,10 @@ class LocalLaw:
         return decision
 
     def decide(self, request: Request, *, recover: bool = False) -> Decision | None:
-        """None for an infeasible state, unless it is to `recover`."""
+        """The input ``u = v_0 + correction``: the plan's first, plus the invariance law's.
+
+        It is None for an infeasible state, unless the controller is to `recover`.
+        """
         model, n = self.model, len(request.x)
         x, d, r = self.scaled(request)
         with self.solving():
@@ -160,7 +163,8 @@ class LocalLaw:
 
     def is_feasible(self, request: Request) -> bool:
         with self.solving():
-            return self._solve(*self.scaled(request))[2] is not None
+            _, _, nominal = self._solve(*self.scaled(request))
+        return nominal is not None
 
     def why_infeasible(self, request: Request) -> str:
         x, d, r = self.scaled(request)
@@ -191,6 +195,10 @@ class LocalLaw:
     def _solve(
         self, x: Array, d: Array, r: Array, *, lenient: bool = False
     ) -> tuple[Array, bool, Nominal | None]:
+        """The target, whether it meets the references, and the plan toward it if there is one.
+
+        If `lenient`, a solver's failure counts as no plan.
+        """
         if (aim := self.target(d, r)) is None:
             return self.target.gain @ np.append(d, r), False, None
         steady, reachable = aim
@@ -202,6 +210,7 @@ class LocalLaw:
             raise
 
     def _optimum(self, x: Array, steady: Array) -> Nominal | None:
+        """The report's MPC-i. It needs no plan if ``x - x_s`` lies in the tube."""
         if (self.model.state_rows @ x > 1 + tol.VIOLATION).any():
             return None
         n, horizon = len(x), self.data.settings.horizon
@@ -217,12 +226,14 @@ class LocalLaw:
         return self._plan(x, steady)
 
     def _plan(self, x: Array, steady: Array, give: float = 0.0) -> Nominal | None:
+        """A plan toward the target, or else toward a steady state as near to it as can be."""
         if not self.target.free.size:
             return self._fixed.solve(x, steady, give=give)
         fixed = self._fixed.solve(x, steady, give=give, insist=False)
         return fixed or self._movable.solve(x, steady, give=give)
 
     def _plan_without_tube(self, x: Array, steady: Array) -> Nominal | None:
+        """A plan from `x` itself, with the limits widened by the least of `_GIVES` that will do."""
         # A problem that misses feasibility by round-off may defeat the solvers. The next will not.
         with suppress(SolverError):
             if nominal := self._plan(x, steady):

@@ -34,7 +34,13 @@ def trajectory_weight(free: Array) -> float:
 
 
 class LocalProblem:
-    """Over ``(y, shift, beta)``: the trajectory, a move of the steady state, the tube's weights.
+    """The quadratic program over a trajectory `y`, a move of the steady state, and tube weights.
+
+        minimize    y'y + shift'shift + sum(penalty * beta**2)
+        subject to  x - steady state = first state of y + G beta,   beta in its set,
+                    every step within the tightened limits,  the last state in the terminal set.
+
+    `y` is whitened, so that ``y'y`` is the cost of the trajectory; see `Prediction`.
 
     With columns in `free`, the steady state may move along them, at a high price. The
     constraints then do not depend on the reference, so no reference makes them infeasible.

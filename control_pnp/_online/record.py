@@ -111,22 +111,22 @@ def _signals(law: LocalLaw) -> Fields:
 def _filter(law: LocalLaw) -> Fields:
     if not (law.given.added or law.design.origin):
         return {}
-    own = law.filter
+    observer = law.filter
     return {
-        "filtered": len(own.A),
-        "remembered": len(own.memory_centre),
+        "filtered": len(observer.A),
+        "remembered": len(observer.memory_centre),
         "has_sensors": law.given.sensors is not None,
-        "filter_A": own.A,
-        "filter_B": own.B * law.model.input_scale,
-        "filter_E": own.E,
-        "filter_C": own.C,
-        "filter_D": own.D,
-        "filter_L": own.L,
-        "to_law": own.to_law / law.model.state_scale[:, None],
-        "drift": own.drift,
-        "memory_centre": own.memory_centre,
-        "filter_lower": own.lower,
-        "filter_upper": own.upper,
+        "filter_A": observer.A,
+        "filter_B": observer.B * law.model.input_scale,
+        "filter_E": observer.E,
+        "filter_C": observer.C,
+        "filter_D": observer.D,
+        "filter_L": observer.L,
+        "to_law": observer.to_law / law.model.state_scale[:, None],
+        "drift": observer.drift,
+        "memory_centre": observer.memory_centre,
+        "filter_lower": observer.lower,
+        "filter_upper": observer.upper,
     }
 
 
@@ -220,8 +220,8 @@ def _plan(law: LocalLaw) -> Fields:
 
 def _end_of_plan(law: LocalLaw, first: Array, shifts: Array, last: Array) -> Fields:
     design, terminal, n = law.design, law.data.settings.terminal, len(first)
-    final, own = design.terminal_set, slice(n if terminal == "zero" else None)
-    states, steady, bounds = final.rows[own] @ first, final.steady[own], final.bounds[own]
+    final, rows = design.terminal_set, slice(n if terminal == "zero" else None)
+    states, steady, bounds = final.rows[rows] @ first, final.steady[rows], final.bounds[rows]
     fields: Fields = {"terminal_rows": len(bounds), "ends_at_target": terminal == "zero"}
     if shifts.size:
         states = np.pad(states, [(0, len(design.bounds)), (0, 0)])

@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import control as ct
 import numpy as np
@@ -20,27 +20,25 @@ from .._model.subsystem import (
     DISTURBANCES,
     INPUTS,
     KINDS,
-    LIMITS,
     OUTPUTS,
     STATES,
     Subsystem,
     labels,
+    limits_of,
 )
 from .._simulation.records import Run
-from .common import LIMIT, SWITCH, axes_grid, control_plot
-
-_Look = dict[str, Any]  # keyword arguments of Matplotlib
+from .common import LIMIT, SWITCH, Style, axes_grid, control_plot
 
 _MOST_COLUMNS = 6
 _NEAR = 2.0  # a limit further off than this many times a signal's swing would flatten it
-_REFERENCE: _Look = {
+_REFERENCE: Style = {
     "color": "black",
     "linestyle": ":",
     "linewidth": 1.2,
     "drawstyle": "steps-post",
 }
-_RECOVERY: _Look = {"color": "tab:red", "marker": "x", "linestyle": "", "markersize": 5}
-_MEASURED: _Look = {
+_RECOVERY: Style = {"color": "tab:red", "marker": "x", "linestyle": "", "markersize": 5}
+_MEASURED: Style = {
     "color": "0.35",
     "marker": ".",
     "linestyle": "",
@@ -48,8 +46,8 @@ _MEASURED: _Look = {
     "alpha": 0.6,
     "zorder": 1.5,
 }
-_ESTIMATE: _Look = {"color": "0.35", "linestyle": (0, (3, 2)), "linewidth": 0.9}
-_UNCONVERGED: _Look = {"color": "tab:orange", "marker": "+", "linestyle": "", "markersize": 6}
+_ESTIMATE: Style = {"color": "0.35", "linestyle": (0, (3, 2)), "linewidth": 0.9}
+_UNCONVERGED: Style = {"color": "tab:orange", "marker": "+", "linestyle": "", "markersize": 6}
 _COLOURS = ("C0", "C1", "C2", "C4", "C5", "C6", "C7", "C8", "C9")  # red is for limits
 _DASHES = ("-", "--", "-.")
 
@@ -115,7 +113,7 @@ def _with_unit(label: str, unit: str | None) -> str:
     return f"{label} ({unit})" if unit else label
 
 
-def _looks(names: list[str], taken: list[str], style: _Look) -> list[_Look]:
+def _looks(names: list[str], taken: list[str], style: Style) -> list[Style]:
     """A colour, a dash and a label of its own for each run."""
     if unknown := [key for key in style if not hasattr(Line2D, f"set_{key}")]:
         raise ModelError(
@@ -181,13 +179,13 @@ def _cells(
     return {(rows.index(key[:2]), key[2]): in_panel for key, in_panel in cells.items()}
 
 
-def _draw(panel: Axes, run: Run, signals: Sequence[_Signal], look: _Look) -> Line2D:
+def _draw(panel: Axes, run: Run, signals: Sequence[_Signal], look: Style) -> Line2D:
     """All of a panel's signals as one line with gaps, which stays quick for a thousand."""
     trace = (run.states, run.inputs, run.disturbances, run.outputs)[signals[0].kind]
     signals = [signal for signal in signals if signal.label in trace.signals.position]
     values = trace.values[trace.signals.find([signal.label for signal in signals])]
-    crowd: _Look = {"linewidth": 0.5, "alpha": 0.7} if len(signals) > 1 else {}
-    steps: _Look = (
+    crowd: Style = {"linewidth": 0.5, "alpha": 0.7} if len(signals) > 1 else {}
+    steps: Style = (
         {"drawstyle": "steps-post"} if trace is run.inputs or trace is run.disturbances else {}
     )
     (line,) = panel.plot(*_joined(run.time, values), gid="response", **crowd | steps | look)
@@ -241,7 +239,7 @@ def _draw_limits(panel: Axes, signals: Sequence[_Signal]) -> None:
 
 
 def _range(signal: _Signal) -> tuple[float, float]:
-    limits = getattr(signal.part, LIMITS[signal.kind])
+    limits = limits_of(signal.part, signal.kind)
     column = limits.A[:, signal.place]
     if (np.count_nonzero(limits.A, axis=1) > 1).any():
         axis = np.eye(limits.A.shape[1])[signal.place]
