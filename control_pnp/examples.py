@@ -1,5 +1,7 @@
 """The report's three plants, in continuous time and with their limits."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from types import MappingProxyType
 from typing import Any, NamedTuple, TypeVar

@@ -1,6 +1,7 @@
 """Public names are permanent, so adding or removing one has to be deliberate."""
 
 import doctest
+import pydoc
 from pathlib import Path
 
 import control as ct
@@ -32,3 +33,9 @@ def test_every_public_class_and_function_has_an_example():
     ]
     for thing in filter(callable, things):
         assert doctest.DocTestParser().get_examples(thing.__doc__), thing
+
+
+def test_help_shows_the_aliases_by_their_names():
+    for name in pnp.__all__:
+        lines = pydoc.render_doc(getattr(pnp, name), renderer=pydoc.plaintext).splitlines()
+        assert max(map(len, lines)) < 1000, name

@@ -132,3 +132,17 @@ def test_an_exceeded_one_is_reported_and_the_origin_may_lie_outside():
     assert ctrl.simulate(5).violations == []
     response = pnp.CentralizedMPC(platoon(2), **TUNING).simulate(2, {"p1": -54, "v1": 22})
     assert response.violations == [pnp.Violation("car1", "-1 p1 + 1 p2 <= -47", 0, 1, 1)]
+
+
+@CONTROLLERS
+@pytest.mark.parametrize("track", [None, ["c"]])
+@pytest.mark.parametrize("most", [0.1, 0.34, 0.5])
+def test_the_steady_state_is_the_cheapest_that_a_line_allows(make, most, track):
+    """Two sources serve one load. Alone, the far one would send 0.4 over the line."""
+    A, B = [[-1, 1, 0], [1, -1, 0], [0, 0, -1]], [[1, 0, 0, -1], [0, 1, 0, 0], [0, 0, 1, 0]]
+    sys = ct.ss(A, B, np.eye(3), 0, states=["a", "b", "c"], inputs=["near", "far", "other", "load"])
+    plant = pnp.PnPDecomposition(sys, [1, 1, 1], disturbances=["load"])
+    plant = plant.constrain(inputs=(-5, 5), shared=[({"b": 1, "a": -1}, (-most, most))]).sample(0.2)
+    response = make(plant, 1, 1, 10, track=track).simulate(14, disturbances=1)
+    sent = min(0.4, 0.99 * most)
+    assert response.u[:2, -1] == pytest.approx([1 - sent, sent], abs=3e-3)

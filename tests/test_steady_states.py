@@ -156,3 +156,19 @@ def test_a_transfer_function_starts_within_its_output_limits(make):
     if make is not pnp.CentralizedMPC:
         with pytest.raises(pnp.InfeasibleError, match=r"its limit h >= 1 is exceeded by 0\.5"):
             ctrl.simulate(9, {"h": 0.5})
+
+
+def test_a_spare_input_brings_a_weighted_output_to_zero_behind_dead_times():
+    gains = np.array([[4.05, 1.77, 5.88], [5.39, 5.72, 6.9], [4.38, 4.42, 7.2]])
+    lags, delays = (
+        [[50, 60, 50], [50, 60, 40], [33, 44, 19]],
+        [[27, 28, 27], [18, 14, 15], [20, 22, 0]],
+    )
+    sys = ct.tf(gains[..., None].tolist(), [[[lag, 1] for lag in row] for row in lags])
+    plant = pnp.PnPDecomposition(
+        sys, outputs={i: [i] for i in range(3)}, inputs={i: [i] for i in range(3)}, delays=delays
+    ).sample(8)
+    Q, track = {"y[0]": 1, "y[1]": 1, "y[2]": 0.1}, ["y[0]", "y[1]"]
+    ctrl = pnp.CentralizedMPC(plant, Q, 0, 6, R_rate=5, track=track)
+    response = ctrl.simulate(1200, references=[0.2, 0.1])
+    assert response.u[:, -1] == pytest.approx(np.linalg.solve(gains, [0.2, 0.1, 0]), abs=2e-3)

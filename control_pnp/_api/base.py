@@ -1,5 +1,7 @@
 """What all network controllers have in common."""
 
+from __future__ import annotations
+
 import threading
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cached_property

@@ -1,5 +1,7 @@
 """`Capacity`."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 
 from .._base.tables import Table, Tabulated, table
@@ -40,7 +42,7 @@ class Capacity(Tabulated):
 
     def _table(self) -> Table:
         rows = [(label, "reference", *ends) for label, ends in self.references.items()]
-        rows += [(label, "step", *ends) for label, ends in self.disturbance_steps.items()]
+        rows += [(label, "step size", *ends) for label, ends in self.disturbance_steps.items()]
         title = (
             "Capacity" if rows else "Capacity: nothing is tracked, and no disturbance is measured"
         )

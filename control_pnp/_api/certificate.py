@@ -1,5 +1,7 @@
 """`Certificate`."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import replace
 

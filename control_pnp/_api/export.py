@@ -1,5 +1,7 @@
 """`Export`."""
 
+from __future__ import annotations
+
 from pathlib import Path
 
 from .._base.tables import Table, Tabulated, counted, table

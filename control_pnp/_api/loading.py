@@ -1,5 +1,7 @@
 """`load`."""
 
+from __future__ import annotations
+
 from .. import _storage
 from .._base import tolerances as tol
 from .._base.types import FilePath

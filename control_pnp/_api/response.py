@@ -1,5 +1,7 @@
 """`Response`, and plotting several of them."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Mapping
 
 import control as ct

@@ -1,5 +1,7 @@
 """`Tube`."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from .._base.arrays import Array, as_vector

@@ -1,5 +1,7 @@
 """Polyhedra given by inequalities."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Sequence
 from functools import cache

@@ -34,9 +34,8 @@ class Estimate:
             best = np.concatenate([self._y, best[len(y) :]])
             self._predicted = self._predicted if memory[at.started].any() else best
         sent = law.sent_rows[:, : len(best)] @ best
-        self.sent = [
-            sent[channel] for channel in law.sent
-        ]  # for neighbours whose sensors read them
+        # These are for neighbours whose sensors read them.
+        self.sent = [sent[channel] for channel in law.sent]
         # Likewise, what its own sensors read of its neighbours, until their messages say better.
         self._felt = None
         if data.sensing and data.sensing.F.any():

@@ -1,5 +1,7 @@
 """The tuning of one local controller."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar, TypeVarTuple
@@ -107,7 +109,7 @@ class Settings:
         weighted = places(self.output_Q, self.tube_output_Q)
         return Uses(self.track_outputs, weighted, places(self.R_rate))
 
-    def expanded(self, part: Subsystem, expansion: Expansion) -> "Settings":
+    def expanded(self, part: Subsystem, expansion: Expansion) -> Settings:
         """The same tuning for the subsystem with its added states, and without pinned inputs.
 
         Outputs and input moves are then rows over the state, so their weights join `Q`:
@@ -144,7 +146,7 @@ class Settings:
             track_outputs=(),
         )
 
-    def reduced(self, kept: Indices) -> "Settings":
+    def reduced(self, kept: Indices) -> Settings:
         """The same tuning for some of the states, which include all that it mentions."""
         Q = self.Q[np.ix_(kept, kept)]
         tube_Q = Q if self.tube_Q is self.Q else self.tube_Q[np.ix_(kept, kept)]
@@ -154,7 +156,7 @@ class Settings:
         """Rows for all of the state that is weighted, tracked, or in the `limits`."""
         return np.vstack([self.Q, self.tube_Q, np.eye(len(self.Q))[list(self.track)], limits])
 
-    def well_posed(self, name: str, A: Array, B: Array, inputs: Sequence[str]) -> "Settings":
+    def well_posed(self, name: str, A: Array, B: Array, inputs: Sequence[str]) -> Settings:
         """The same tuning, with a trace added to `R` and `tube_R` where they are semidefinite."""
         R = definite_input_weight(A, B, self.Q, self.R)
         same = self.tube_R is self.R and self.tube_Q is self.Q
@@ -201,7 +203,10 @@ def read_settings(part: Subsystem, given: Mapping[str, object]) -> Settings:
         values["R"] = 1.0
     for key in REQUIRED:
         if key not in values:
-            raise ModelError(f"{who} has no {key}. Give one value for all, or add it to the dict.")
+            raise ModelError(
+                f"{who} has no {key}. Give one value for all, or add it to the dict. For a "
+                f"newcomer, pass {key}= to plug_in."
+            )
 
     def required(
         key: str, read: Callable[[object, str, *_Arguments], _Value], *arguments: *_Arguments

@@ -92,11 +92,11 @@ def header(policy: TubePolicy, prefix: str, units: Mapping[str, str]) -> str:
         "STATES": ("state", "for reset_to", policy.states.labels, ()),
     }
     mode = "distributed" if controller.is_distributed else "decentralized"
-    time_unit = quoted(units["time"]) if "time" in units else "in the plant's time unit"
+    time_unit = quoted(units["time"]) if "time" in units else "the plant's time unit"
     lines = [
         f"The {mode} tube MPC controller of subsystem {quoted(controller.name)}.",
         "",
-        f"Call {prefix}_step every {ports.dt:g} {time_unit}.",
+        f"Call {prefix}_step every {ports.dt:g}, in {time_unit}.",
         "Signals are absolute values, in the units of the plant's model.",
         "It needs IEEE doubles and no heap. Do not compile it with -ffast-math.",
         f"Flash: {size.data} bytes of data, and at most {size.flash} with the code on a Cortex-M7.",
@@ -113,7 +113,9 @@ def header(policy: TubePolicy, prefix: str, units: Mapping[str, str]) -> str:
         dt=float(ports.dt),
         sizes="\n".join(sizes),
         a=arrays_of(policy, record_of(controller)),
-        estimate="of the state" if ports.has_sensors else "not used, since the state is measured",
+        estimate="of the state at that step"
+        if ports.has_sensors
+        else "not used, since the state is measured",
     )
 
 

@@ -1,5 +1,7 @@
 """Links: springs, tie-lines, pipes and walls between two subsystems."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 
 import numpy as np

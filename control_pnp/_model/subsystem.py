@@ -1,5 +1,7 @@
 """One subsystem of a network, with accessors by kind of signal, and its sampling."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Container, Mapping, Sequence
 from typing import NamedTuple

@@ -154,16 +154,28 @@ class Centralized:
         return dict.fromkeys(self._names, reason)
 
     def _target(self, d: Array, r: Array) -> Array | None:
-        """The ideal steady state, or else the nearest admissible one; None if there is none."""
+        """The ideal steady state, or else the best admissible one; None if there is none.
+
+        That one is nearest the references, and among those the cheapest. The two aims get a problem
+        each, since a solver would not see the second beside the first.
+        """
         model = self._model
         steady = model.ideal(d, r)
         room = tol.STEADY_SHARE * self._bounds - model.rows @ steady
         if (room >= 0).all():
             return steady
         free, rest = np.full(len(steady), np.inf), np.zeros(model.n)
-        move = self._nearest.solve(
-            np.concatenate([-free, rest, room - np.inf]), np.concatenate([free, rest, room])
+        lower, upper = (
+            np.concatenate([-free, rest, room - np.inf]),
+            np.concatenate([free, rest, room]),
         )
+        if len(model.tracked):
+            if (nearest := self._nearest.solve(lower, upper)) is None:
+                return None
+            allowed = tol.REFERENCE / 10 * np.maximum(np.abs(nearest[model.tracked]), 1.0)
+            lower[model.tracked] = nearest[model.tracked] - allowed
+            upper[model.tracked] = nearest[model.tracked] + allowed
+        move = self._cheapest.solve(lower, upper)
         return None if move is None else steady + move
 
     def _solve(self, program: QuadraticProgram, x: Array, steady: Array) -> Array | None:
@@ -231,6 +243,12 @@ class Centralized:
 
     @cached_property
     def _nearest(self) -> QuadraticProgram:
-        """The cheapest move of a steady state that brings it within the limits."""
+        """The move of a steady state into the limits that changes its tracked states least."""
         model = self._model
         return QuadraticProgram(model.steady_cost, sparse.vstack([model.balance, model.rows]))
+
+    @cached_property
+    def _cheapest(self) -> QuadraticProgram:
+        """Likewise, the move of least stage cost."""
+        model = self._model
+        return QuadraticProgram(model.definite_cost, sparse.vstack([model.balance, model.rows]))

@@ -74,7 +74,10 @@ def advice(network: Network, failed: Sequence[str]) -> str:
             return error._last_line()
         return f"Other limits on what neighbours feel do not help. {_COOPERATE}"
     if len(patch) == len(network.parts):
-        return f"plant.fit_limits() finds limits that admit a design. {_COOPERATE}"
+        return (
+            "plant.fit_limits() finds limits that admit a design, and plant.merge([...]) with the "
+            f"predecessor that contributes most leaves the limits as they are. {_COOPERATE}"
+        )
     return (
         "plant.fit_limits() narrows what neighbours feel until there is a design, or says what to "
         f"merge. {_COOPERATE}"

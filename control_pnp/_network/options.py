@@ -167,7 +167,8 @@ def refuse_shared_limits(network: Network) -> None:
     """For controllers that do not plan together."""
     reasons = {}
     for name, (limit, *_) in network.shared_by.items():
-        names = network.sharing(limit)
+        sharing = (network.sharing(each) for each in network.shared_by[name])
+        names = list(dict.fromkeys(other for group in sharing for other in group))
         reasons[name] = (
             f"it takes part in the shared limit {limit.text}, which no subsystem can keep on its "
             f"own. Use pnp.CooperativeMPC, or merge({names if len(names) <= 8 else '[...]'})."

@@ -98,9 +98,13 @@ class Stacked:
     @cached_property
     def steady_cost(self) -> sparse.sparray:
         """The weight on a steady state: one on tracked states, and a trace of the stage cost."""
-        diagonal = np.full(len(self.scale), tol.ROUND_OFF)
-        diagonal[self.tracked] = 1.0
-        return sparse.diags_array(diagonal) + self.cost * tol.RESIDUAL
+        is_tracked = np.isin(np.arange(len(self.scale)), self.tracked)
+        return sparse.diags_array(1.0 * is_tracked) + self.definite_cost * tol.RESIDUAL
+
+    @cached_property
+    def definite_cost(self) -> sparse.sparray:
+        """The stage cost, with a trace on every signal so that one steady state is the cheapest."""
+        return self.cost + tol.RESIDUAL * sparse.eye_array(len(self.scale))
 
     @cached_property
     def _conditions(self) -> sparse.linalg.SuperLU:

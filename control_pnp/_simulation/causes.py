@@ -48,7 +48,8 @@ def cause(
     ]:
         return (
             f"The measured disturbance {' and '.join(steps)} then, which is more than the plan "
-            f"can take up in one step. Ramp it, or widen the limits{go_on}."
+            "can take up in one step. Ramp it if a steady state can balance it, or widen the "
+            f"limits{go_on}."
         )
     for kind, values, matrix in ((DISTURBANCES, before.d, E), (STATES, before.x, A)):
         acting = np.isin(np.arange(len(values)), _acting(matrix, rows))
