@@ -75,6 +75,18 @@ int main(void) {
     assert output_of(tmp_path, "sizes.c") == f"{record.workspace[0]} {record.warm_start[0]}"
 
 
+def test_a_subsystem_without_inputs(tmp_path):
+    limits = {"state_limits": (-1, 1), "dt": 1}
+    parts = [
+        pnp.Subsystem("wall", 0.5, None, {"room": 0.1}, **limits),
+        pnp.Subsystem("room", 0.9, 1, {"wall": 0.1}, input_limits=(-1, 1), **limits),
+    ]
+    local = pnp.PnPDecomposition.from_subsystems(parts).design(1, 1, 5).distributed()["wall"]
+    assert local.plan([0.5]).inputs.shape == (0, 5)
+    local.export_c(tmp_path)
+    assert passes_its_self_test(tmp_path, "wall", "-O2")
+
+
 def test_the_self_test_notices_a_wrong_number(tmp_path, ctrl):
     ctrl["truck1"].export_c(tmp_path)
     source = tmp_path / "truck1.c"

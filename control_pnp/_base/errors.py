@@ -159,10 +159,13 @@ class PnPWarning(UserWarning):
     """
 
 
+_OURS = ("control_pnp.", "functools", "contextlib")  # with the wrappers that the package uses
+
+
 def warn(text: str) -> None:
     """A `PnPWarning` that points at the nearest line outside this package."""
     level, frame = 1, inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").startswith("control_pnp."):
+    while frame and frame.f_globals.get("__name__", "").startswith(_OURS):
         level, frame = level + 1, frame.f_back
     warnings.warn(text, PnPWarning, stacklevel=level)
 

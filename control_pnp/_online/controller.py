@@ -90,7 +90,7 @@ class LocalController(NamedTuple):
     def applied(self, free: Array) -> Array:
         """All inputs, from those that are not pinned; time may run down the rows."""
         data = self.law.given
-        u = np.tile(data.external.input_values, (*free.shape[:-1], 1))
+        u = data.external.input_values + np.zeros((*free.shape[:-1], 1))
         u[..., list(map(data.external.input_labels.index, data.inputs.labels))] = free
         return u
 
