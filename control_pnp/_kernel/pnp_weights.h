@@ -227,6 +227,17 @@ static int pnp_list_kinks(const pnp_controller *c, const pnp_problem *p, pnp_wor
     return count;
 }
 
+/* An end of a kink that lies inside the bracket. It is the median of three, since kinks often come
+ * nested and in order, and any one place in their list may hold an extreme time after time. */
+static inline double pnp_pivot(const double *kinks, int count, double low) {
+    double ends[3];
+    for (int i = 0; i < 3; i++) {
+        const double *kink = kinks + 3 * ((2 * i + 1) * count / 6);
+        ends[i] = kink[0] > low ? kink[0] : kink[1];
+    }
+    return pnp_clip(ends[0], pnp_min(ends[1], ends[2]), pnp_max(ends[1], ends[2]));
+}
+
 /* Where the dual's slope along a step reaches zero, or `high` if it stays positive. It falls by
  * `curvature` and by the kinks. The bracket shrinks until no kink begins or ends inside it. */
 static double pnp_line_search(double slope, double curvature, double high, double *kinks,
@@ -249,8 +260,7 @@ static double pnp_line_search(double slope, double curvature, double high, doubl
             kept += !covers & (start < high) & (end > low);
         }
         count = kept;
-        const double *middle = kinks + 3 * (count / 2);
-        trial = middle[0] > low ? middle[0] : middle[1];
+        trial = pnp_pivot(kinks, count, low);
     }
     return curvature > 0.0 ? pnp_min(high, low + slope / curvature) : high;
 }
