@@ -126,8 +126,12 @@ def build(folder):
     return [include, *folder.glob("*.o")]
 
 
-def race_in_c(local, states, library, folder, repeats=300):
-    """Seconds at each sample of the exported code, and of DAQP with each kind of warm start."""
+def race_in_c(local, states, library, folder, repeats=30):
+    """Builds a race, and gives a function that runs it.
+
+    That function gives the seconds at each sample of the exported code, and of DAQP with each kind
+    of warm start.
+    """
     peer = Ordinary(local)
     rows, size = peer.A.shape
     local.export_c(folder, "ours")
@@ -141,8 +145,12 @@ def race_in_c(local, states, library, folder, repeats=300):
     subprocess.run(["cc", "-c", "-std=c99", FLAGS[0], "ours.c"], cwd=folder, check=True)
     link = ["cc", *FLAGS, "race.c", "ours.o", *library, "-lm", "-o", "race"]
     subprocess.run(link, cwd=folder, check=True)
-    out = np.frombuffer(subprocess.check_output(folder / "race")).reshape(repeats, 4, -1, 2)
-    for way, law in enumerate((local, peer, peer)):
-        assert np.allclose(out[-1, way, :, 1], [law(x)[0] for x in states], atol=1e-5)
-    *times, idle = np.median(out[..., 0], axis=0) * 1e-9
-    return np.array(times) - idle
+    expected = [[law(x)[0] for x in states] for law in (local, peer, peer)]
+
+    def race():
+        out = np.frombuffer(subprocess.check_output(folder / "race")).reshape(repeats, 4, -1, 2)
+        assert np.allclose(out[-1, :3, :, 1], expected, atol=1e-5)
+        *times, idle = np.median(out[..., 0], axis=0) * 1e-9
+        return np.array(times) - idle
+
+    return race

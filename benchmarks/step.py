@@ -69,12 +69,12 @@ def in_c():
     ctrl, _, paths = array()
     with tempfile.TemporaryDirectory() as scratch:
         library = daqp_peer.build(Path(scratch))
-        times = np.array(
-            [
-                daqp_peer.race_in_c(ctrl[name], path, library, Path(scratch, name))
-                for name, path in paths.items()
-            ]
-        )
+        races = [
+            daqp_peer.race_in_c(ctrl[name], path, library, Path(scratch, name))
+            for name, path in paths.items()
+        ]
+        # The masses take turns, so that a slow spell of the machine makes none the hardest.
+        times = np.median([[race() for race in races] for _ in range(3 * REPEATS)], axis=0)
     for what, statistic in (("median", np.median), ("hardest sample", np.max), ("mean", np.mean)):
         ours, *theirs = statistic(times, axis=(0, 2))
         target = "1.5; aim 1" * (what != "mean")
