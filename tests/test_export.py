@@ -14,6 +14,7 @@ from networks import random_controller
 from numpy.testing import assert_allclose
 
 import control_pnp as pnp
+from control_pnp import _kernel
 from control_pnp._export.text import numbers
 from control_pnp._online.record import record_of
 
@@ -90,7 +91,9 @@ def test_a_subsystem_without_inputs(tmp_path):
 def test_the_self_test_notices_a_wrong_number(tmp_path, ctrl):
     ctrl["truck1"].export_c(tmp_path)
     source = tmp_path / "truck1.c"
-    source.write_text(re.sub(r"(data_input_scale\[1\] = \{)", r"\g<1>1e-6 + ", source.read_text()))
+    error = 1e-6 if _kernel.compiled() else 1e-2  # the plain law records less exactly
+    scale = "data_input_scale[1] = {"
+    source.write_text(source.read_text().replace(scale, f"{scale}{error} + "))
     with pytest.raises(subprocess.CalledProcessError):
         passes_its_self_test(tmp_path, "truck1")
 
