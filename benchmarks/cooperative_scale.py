@@ -1,6 +1,6 @@
 """A cooperative sample against a centralized one on 1,024 masses, and its growth to 10,240."""
 
-from timing import TS, TUNING, clock, displaced, row, run  # isort: skip
+from timing import TIME, TS, TUNING, clock, displaced, row, run  # isort: skip
 
 import resource
 
@@ -9,7 +9,7 @@ from scipy import sparse
 
 import control_pnp as pnp
 
-SAMPLES = 10
+EARLY = 10  # samples
 OPTIONS = TUNING | {"terminal": "zero"}  # centralized MPC allows no other at this size
 
 
@@ -25,20 +25,20 @@ def advance(plant):
     return lambda x, u: A @ x + B @ u
 
 
-def closed_loop(ctrl):
+def closed_loop(ctrl, count):
     """Yields the seconds and the input of each sample."""
     x, model = displaced(ctrl.plant), advance(ctrl.plant)
     ctrl(0 * x)  # so that a solver's set-up is not counted
     ctrl.reset()
-    for _ in range(SAMPLES):
+    for _ in range(count):
         seconds, u = clock(ctrl, x)
         yield seconds, u
         x = model(x, u)
 
 
-def in_turn(*controllers):
+def in_turn(count, *controllers):
     """Seconds and inputs by sample and controller. A noisy machine slows all alike."""
-    samples = list(zip(*map(closed_loop, controllers), strict=True))
+    samples = list(zip(*(closed_loop(ctrl, count) for ctrl in controllers), strict=True))
     return np.array([[t for t, _ in own] for own in samples]), [
         [u for _, u in own] for own in samples
     ]
@@ -47,20 +47,15 @@ def in_turn(*controllers):
 def against_centralized():
     plant = pnp.examples.mass_array(32, 32).sample(TS)
     seconds, inputs = in_turn(
-        pnp.CooperativeMPC(plant, **OPTIONS), pnp.CentralizedMPC(plant, **OPTIONS)
+        len(TIME), pnp.CooperativeMPC(plant, **OPTIONS), pnp.CentralizedMPC(plant, **OPTIONS)
     )
     assert np.ptp(inputs, axis=1).max() < 0.01 * np.abs(inputs).max()
     for what, (ours, theirs), target in (
-        ("mean", seconds.mean(axis=0), "5"),
-        ("first", seconds[0], ""),
+        ("mean sample of 1,024 masses, against centralized MPC", seconds.mean(axis=0), "5"),
+        (f"the same, of the first {EARLY} samples", seconds[:EARLY].mean(axis=0), ""),
+        ("the first sample alone", seconds[0], ""),
     ):
-        row(
-            f"{what} sample of 1,024 masses, against centralized MPC",
-            ours,
-            theirs,
-            theirs / ours,
-            target,
-        )
+        row(what, ours, theirs, theirs / ours, target)
 
 
 def growth():
@@ -69,7 +64,7 @@ def growth():
         *(clock(pnp.CooperativeMPC, own, **OPTIONS) for own in plants), strict=True
     )
     for what, (small, large) in (
-        ("mean sample", in_turn(*controllers)[0].mean(axis=0)),
+        ("early sample", in_turn(EARLY, *controllers)[0].mean(axis=0)),
         ("design", designs),
     ):
         row(f"{what} of 10,240 masses, against 1,024", large, small, large / small, "about 10")
