@@ -21,7 +21,7 @@ from .._model.network import Network
 from .._model.start import read_start
 from .._model.subsystem import INPUTS, STATES
 from .._network.holding import controlled_outputs
-from .._network.policy import Lost, Policy, Ports, first_memory
+from .._network.policy import Lost, Policy, Ports, estimates_in, first_memory
 from .._network.stacked import Stacked
 from .._network.tubes import TubePolicy
 from .._network.whole import Whole
@@ -99,8 +99,7 @@ class ControllerWithMemory:
     @property
     def estimate(self) -> dict[str, float]:
         """The state that the calls so far predict for the next sample. Empty without sensors."""
-        pairs = zip(self._slots, self._remembered().tolist(), strict=False)
-        return {slot.label: value + slot.start for slot, value in pairs if slot.role == "estimate"}
+        return estimates_in(self._slots, self._remembered())
 
     def __getstate__(self) -> dict[str, Any]:
         """Without what is cached, which includes solver workspaces."""

@@ -124,7 +124,7 @@ class CooperativeMPC(Tabulated, Pluggable[PnPDecomposition]):
     @property
     def look_ahead(self) -> int:
         """The samples that a plan covers, which is at least the horizon."""
-        return next(iter(self._designs.laws.values())).tuning.horizon.length
+        return self._designs.tuning.horizon.length
 
     def verify(self, *, progress: bool | None = None) -> Certificate:
         """Check what can be checked beforehand. Printing the result says what is not promised.
@@ -183,7 +183,7 @@ class CooperativeMPC(Tabulated, Pluggable[PnPDecomposition]):
             )
             return [name, *map(str, counts), cell(law.neighbours)]
 
-        tuning = next(iter(self._designs.laws.values())).tuning
+        tuning = self._designs.tuning
         title = (
             f"CooperativeMPC of {counted(len(self), 'subsystem')}, dt = {self._network.dt:g}, "
             f"plans of {counted(self.look_ahead, 'sample')}, terminal {tuning.horizon.terminal!r}"

@@ -22,7 +22,7 @@ from .._design.certificate import margins
 from .._design.own_states import OwnStates
 from .._export.exporting import export
 from .._model.signals import Signals
-from .._network.policy import Lost
+from .._network.policy import Lost, read_state
 from .._network.tubes import TubePolicy
 from .._online.controller import LocalController
 from .._plots.phase import plot_phase
@@ -385,9 +385,7 @@ class TubeMPC(Tabulated, CallableController):
         return values
 
     def _read_state(self, x: Values) -> Array:
-        if x is None:
-            raise ModelError("The state is None. Give the measured state.")
-        return self._starting[0].read(x, "The state", whole=True)
+        return read_state(self._starting[0], x)
 
     def _joined(self, x: Values, predecessors: Messages | None) -> Array | None:
         """The readings and all messages as one vector, if they are plain arrays or lists."""

@@ -22,7 +22,7 @@ from .._model.link import Link
 from .._model.network import Network
 from .._model.subsystem import STATES, Subsystem
 from .._network.options import Options
-from .._network.policy import carried_memory
+from .._network.policy import carried_memory, read_state
 from .._plots.graph import plot_graph
 from .._simulation.run import Scenario, Switch
 from .._simulation.schedules import Missing, lost_messages
@@ -405,9 +405,7 @@ class Pluggable(NetworkController[PlantT]):
     def _infeasible_at(
         self, x: Values, disturbances: Values | None, memory: Array, *, explain: bool
     ) -> dict[str, str]:
-        if x is None:
-            raise ModelError("The state is None. Give the measured state.")
-        state = self._network.signals[STATES].read(x, "The state", whole=True)
+        state = read_state(self._network.signals[STATES], x)
         d = self._policy.ports.read_measured(disturbances)
         return self._infeasible(state, d, memory, explain=explain)
 

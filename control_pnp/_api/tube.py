@@ -54,7 +54,7 @@ class Tube:
         """For each state and input limit, the fraction of its room that the tube takes."""
         model = self._law.model
         taken = self._law.design.tube.support(model.state_rows, model.input_rows)
-        return {model.limit(row)[0]: float(share) for row, share in enumerate(taken)}
+        return {model.limit(row).text: float(share) for row, share in enumerate(taken)}
 
     def support(self, direction: Values) -> float:
         """The greatest value of ``direction @ z`` over the tube.

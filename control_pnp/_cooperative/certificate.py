@@ -28,7 +28,7 @@ def team_margins(designs: TeamDesign, progress: bool | None) -> dict[str, dict[s
             bar.update()
     if any(margin < 0 for checks in found.values() for margin in checks.values()):
         return found  # a loop can be judged only if its parts are sound
-    horizon = next(iter(designs.laws.values())).tuning.horizon
+    horizon = designs.tuning.horizon
     check, margin = ("stability", _stability) if horizon.terminal == "lqr" else ("reach", _reach)
     for loop in loops(agents, agents):
         value = margin_of(partial(margin, loop, horizon.length))
@@ -42,8 +42,7 @@ def team_margins(designs: TeamDesign, progress: bool | None) -> dict[str, dict[s
 
 
 def what_is_promised(designs: TeamDesign) -> str:
-    laws = designs.laws.values()
-    if next(iter(laws)).tuning.horizon.terminal == "zero":
+    if designs.tuning.horizon.terminal == "zero":
         text = (
             "Promised, on the sampled model and to the tolerance of agreement: a feasible start "
             "stays feasible, keeps the limits, and converges.\nNot promised: any of that under "
@@ -56,7 +55,7 @@ def what_is_promised(designs: TeamDesign) -> str:
             "feasible start stays feasible or converges from far away (terminal='zero' promises "
             "that), nor anything under unmeasured disturbances or without agreement."
         )
-    if sum(law.model.states for law in laws) > MOST_STATES:
+    if sum(law.model.states for law in designs.laws.values()) > MOST_STATES:
         text += " A network this large is checked by neighbourhoods, which is no proof."
     return text
 

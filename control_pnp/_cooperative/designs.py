@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base import tolerances as tol
 from .._base.arrays import Array, listed
 from .._base.errors import DesignError, ModelError, Refusal, SolverError, warn
 from .._base.progress import progress_bar
@@ -46,6 +45,11 @@ class TeamDesign:
     redesigned: tuple[str, ...]
 
     @property
+    def tuning(self) -> Tuning:
+        """Which all its controllers have in common."""
+        return next(iter(self.laws.values())).tuning
+
+    @property
     def agents(self) -> dict[str, AgentModel]:
         return {name: AgentModel(law.data, law.model) for name, law in self.laws.items()}
 
@@ -77,8 +81,9 @@ def designed_team(
     changed = _members([d for d in fresh if d.name not in laws or not same(d, laws[d.name].data)])
     agents = {n: changed.get(n) or AgentModel(laws[n].data, laws[n].model) for n in network.parts}
     before = None
-    if old and (rules, _horizon(old, None)) == (old.rules, _horizon(old, gather)):
-        before = next(iter(old.laws.values())).tuning
+    if old and rules == old.rules:
+        is_same = _horizon(network, options) == _horizon(old.network, old.options)
+        before = old.tuning if is_same else None
     tuning = _tuning(gather, rules, agents, changed, before)
     if any(law.tuning != tuning for law in laws.values()):
         changed = agents
@@ -94,11 +99,9 @@ def designed_team(
     return TeamDesign(network, options, rules, {n: laws[n] for n in network.parts}, tuple(changed))
 
 
-def _horizon(old: TeamDesign, gather: Gatherer | None) -> int:
-    """The horizon that was asked for: before, or with `gather` now."""
-    if gather:
-        return gather.settings(next(iter(gather.network.parts))).horizon
-    return old.options.settings(old.network, next(iter(old.network.parts))).horizon
+def _horizon(network: Network, options: Options) -> int:
+    """The horizon that was asked for."""
+    return options.settings(network, next(iter(network.parts))).horizon
 
 
 def _members(every: list[AgentData]) -> dict[str, AgentModel]:
@@ -171,9 +174,8 @@ def _look_ahead(
         except Refusal as reason:
             if len(loop.names) < len(agents):
                 continue  # those outside this neighbourhood may have the inputs that it lacks
-            modes = [mode for mode in loop.staircase.fixed_modes if abs(mode) >= 1 - tol.RANK]
             text = str(reason)
-            if modes:
+            if modes := loop.staircase.lasting_modes:
                 text = f"no input of the plant moves its mode at {modes[0]:.4g}. Add one that does."
             raise DesignError(dict.fromkeys(loop.names, text)) from None
         if found is None:

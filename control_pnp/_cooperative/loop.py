@@ -82,9 +82,8 @@ class Loop:
                 excesses[length] = np.trace(lyapunov(closed, Q + K.T @ self.R @ K)) / best - 1
                 if excesses[length] <= _NEAR_OPTIMAL:
                     break
-        enough = _NEAR_OPTIMAL + 4 * min(excesses.values(), default=0.0)
-        if excesses and min(excesses.values()) <= _NEAR_OPTIMAL:
-            enough = _NEAR_OPTIMAL
+        lowest = min(excesses.values(), default=0.0)
+        enough = _NEAR_OPTIMAL + (4 * lowest if lowest > _NEAR_OPTIMAL else 0.0)
         return next((length for length, excess in excesses.items() if excess <= enough), None)
 
     def _gains(self, lengths: list[int]) -> Iterator[Array]:

@@ -176,7 +176,7 @@ def _tightening(design: LocalDesign, model: Scaled) -> float:
     paths = np.concatenate([tube.points[:-1], tube.inputs], axis=2)
     hulls = tube.pieces.hulls(paths.swapaxes(0, 1))  # each is by point, step and signal
     taken = sum((hull @ model.rows.T).max(axis=0, initial=0.0).sum(axis=0) for hull in hulls)
-    left = 1 - np.pad(model.data.reserve, (0, len(model.input_rows)))
+    left = 1 - model.reserve
     return np.min(left - taken / (1 - tube.alpha) - design.bounds, initial=1.0)
 
 

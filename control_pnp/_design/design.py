@@ -195,7 +195,7 @@ def _normalized(model: Scaled, Q: Array, R: Array, P: Array | None = None) -> _C
 def _too_large(model: Scaled, failure: TooLarge) -> _Short:
     """The refusal: which limit is short, by how much, and which source of `w` is most to blame."""
     limit, room = model.limit(failure.binding)
-    unseen = np.pad(model.data.reserve, (0, len(model.input_rows)))[failure.binding] * room
+    unseen = model.reserve[failure.binding] * room
     beside = f" beside {unseen:.3g} for what the controller cannot see" if unseen else ""
     room -= unseen
     needed = failure.share * room

@@ -25,11 +25,11 @@ from .._model.subsystem import (
     DISTURBANCES,
     INPUTS,
     KINDS,
-    LIMITS,
     STATES,
     Subsystem,
     is_measured,
     labels,
+    limits_of,
 )
 from .._tube.pieces import Source
 from .data import Group, Interface, LocalData, Sensors
@@ -134,7 +134,7 @@ def _expanded_data(network: Network, part: Subsystem, settings: Settings) -> Loc
 def _group(network: Network, part: Subsystem, kind: int) -> Group:
     names = labels(part, kind)
     centre = network.centre(names) if network.held else part.operating_point[kind]
-    return Group(names, centre, shifted(getattr(part, LIMITS[kind]), -centre))
+    return Group(names, centre, shifted(limits_of(part, kind), -centre))
 
 
 def felt_limits(network: Network, owner: Subsystem, kind: int) -> Group:

@@ -19,12 +19,11 @@ _COSTLESS = 30 * np.sqrt(tol.WEIGHT_FLOOR)
 
 
 def check_stabilizable(stairs: Staircase) -> None:
-    for mode in stairs.fixed_modes:
-        if abs(mode) >= 1 - tol.RANK:
-            raise Refusal(
-                f"it is not stabilizable: no input of its own moves the mode at {mode:.4g}. Give "
-                "it an input that does, or merge it with a neighbour that has one."
-            )
+    if modes := stairs.lasting_modes:
+        raise Refusal(
+            f"it is not stabilizable: no input of its own moves the mode at {modes[0]:.4g}. Give "
+            "it an input that does, or merge it with a neighbour that has one."
+        )
 
 
 def definite(data: LocalData, Q: Array, what: str) -> Array:

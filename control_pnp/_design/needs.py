@@ -65,8 +65,7 @@ def needs(data: LocalData) -> Needs:
     with_margin = np.divide(total, explained, out=np.ones(len(total)), where=explained > 0)
     gains *= with_margin.clip(1, 2)[:, None]
     sides, rooms = _sides(model.data)
-    unreserved = np.pad(1 - data.reserve, (0, len(model.input_rows)), constant_values=1)
-    gains *= (rooms * unreserved)[:, None]
+    gains *= (rooms * (1 - model.reserve))[:, None]
     fixed = gains[:, ~is_coupling] @ np.array(ranges)[~is_coupling]
     fixed[: len(data.reserve)] += data.reserve * rooms[: len(data.reserve)]
     texts = [model.limit(row).text for row in range(len(sides))]

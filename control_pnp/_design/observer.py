@@ -63,7 +63,7 @@ def kalman_gain(A: Array, C: Array, W: Array, V: Array, first: Array, doubt: flo
 
 def undetected_modes(A: Array, C: Array) -> list[complex]:
     """The unobservable eigenvalues of `A` on or outside the unit circle."""
-    return [mode for mode in staircase(A.T, C.T).fixed_modes if abs(mode) >= 1 - tol.RANK]
+    return staircase(A.T, C.T).lasting_modes
 
 
 def design_observer(data: LocalData, responses: Array) -> Observer:

@@ -56,6 +56,11 @@ class Scaled:
         rows[:g, :n], rows[g:, n:] = self.state_rows, self.input_rows
         return rows
 
+    @property
+    def reserve(self) -> Array:
+        """`LocalData.reserve` for each of `rows`. Input limits have none."""
+        return np.pad(self.data.reserve, (0, len(self.input_rows)))
+
     @cached_property
     def sources(self) -> Sequence[Source]:
         return [s._replace(matrix=s.matrix / self.state_scale[:, None]) for s in self.data.sources]

@@ -13,6 +13,11 @@ class Staircase(NamedTuple):
     steps: int  # the controllability index of the controllable part
     fixed_modes: np.ndarray  # the eigenvalues that no input can move
 
+    @property
+    def lasting_modes(self) -> list[complex]:
+        """The fixed modes on or outside the unit circle."""
+        return [mode for mode in self.fixed_modes if abs(mode) >= 1 - tol.RANK]
+
 
 def staircase(A: Array, B: Array) -> Staircase:
     """The staircase of a pair in any units, however fast it is sampled.

@@ -18,7 +18,7 @@ from .._base import tolerances as tol
 from .._base.arrays import Array
 from .._base.errors import DesignError, SolverError
 from .._base.lp import LinearProgram
-from .._base.polytope import Polytope, axis_bounds, describe, generators, opposite
+from .._base.polytope import Polytope, axis_bounds, describe, generators, opposite, with_rows
 from .._base.qp import QuadraticProgram
 from .assembly import assemble, matrices
 from .kinds import DISTURBANCES, INPUTS, OUTPUTS, STATES
@@ -101,7 +101,7 @@ def _limits(network: Network, part: Subsystem) -> Iterator[_Rows]:
         limits, limited = limits_of(part, kind), labels(part, kind)
         if kind == INPUTS and (pinned := pinned_inputs(part)):
             free = limits.A[:, ~np.isin(limited, list(pinned))].any(axis=1)
-            limits = Polytope(limits.A[free], limits.b[free])
+            limits = with_rows(limits, free)
         if not len(limits.b):
             continue
         room = limits.b - limits.A @ operating(part, kind)

@@ -26,7 +26,7 @@ from .._model.limits import tidy
 from .._model.network import Network, reads
 from .._model.paths import columns
 from .._model.steady import pinned_inputs
-from .._model.subsystem import DISTURBANCES, INPUTS, LIMITS, STATES, Subsystem, labels
+from .._model.subsystem import DISTURBANCES, INPUTS, LIMITS, STATES, Subsystem, labels, limits_of
 from .holding import held_network
 from .options import refuse_shared_limits, require_sampled
 from .ranges import Demands, loops, to_merge
@@ -138,7 +138,7 @@ class _Fit:
             if size < given or not only_narrower:
                 part, kind, place = network.locate(side.label)
                 attributes = changes.setdefault(part.name, {})
-                old = attributes.get(LIMITS[kind], getattr(part, LIMITS[kind]))
+                old = attributes.get(LIMITS[kind], limits_of(part, kind))
                 row = side.sign * np.eye(old.A.shape[1])[place] + 0.0  # which turns -0.0 into 0.0
                 bound = side.sign * self._centre(side.label) + size
                 both = Polytope(np.vstack([old.A, row]), np.append(old.b, bound))
@@ -296,7 +296,7 @@ def _felt(network: Network, part: Subsystem) -> list[str]:
 
 def _extents(network: Network, part: Subsystem, kind: int) -> Array:
     """For each signal of a kind, how far it can go alone from the held point to a limit."""
-    limits = shifted(getattr(part, LIMITS[kind]), -network.centre(labels(part, kind)))
+    limits = shifted(limits_of(part, kind), -network.centre(labels(part, kind)))
     return intercepts(limits.A, limits.b)
 
 
@@ -331,7 +331,7 @@ def _settings(network: Network, name: str) -> Settings:
         ranges = [size if np.isfinite(size) else _reach(network, label) for label, size in pairs]
         sizes.append(np.array(ranges))
     Q = 1 / sizes[STATES] ** 2
-    if (np.abs(staircase(part.A, part.B).fixed_modes) >= 1 - tol.RANK).any():
+    if staircase(part.A, part.B).lasting_modes:
         Q *= part.state_limits.A.any(axis=0)
     weight = LabelledWeight(Q, np.zeros(len(part.C)))
     given = {"Q": weight, "R": 1 / sizes[INPUTS] ** 2, "horizon": 1, "terminal": "zero"}

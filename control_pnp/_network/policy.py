@@ -29,6 +29,13 @@ def is_lost(lost: Collection[Lost], sender: str, receiver: str) -> bool:
     return any(message in lost for message in covering)
 
 
+def read_state(signals: Signals, x: Values | None, what: str = "The state") -> Array:
+    """All of the `signals`, none of which has a default."""
+    if x is None:
+        raise ModelError("The state is None. Give the measured state.")
+    return signals.read(x, what, whole=True)
+
+
 class Ports(NamedTuple):
     """The signals that a controller reads and writes."""
 
@@ -53,10 +60,8 @@ class Ports(NamedTuple):
         self, x: Values | None, disturbances: Values | None, references: Values | None
     ) -> tuple[Array, Array, Array]:
         """The user's arguments as the vectors `x`, `d` and `r` of `Policy.step`."""
-        if x is None:
-            raise ModelError("The state is None. Give the measured state.")
         return (
-            self.states.read(x, "The measurement" if self.has_sensors else "The state", whole=True),
+            read_state(self.states, x, "The measurement" if self.has_sensors else "The state"),
             self.read_measured(disturbances),
             self.read_references(references),
         )
@@ -119,6 +124,12 @@ def first_memory(slots: Sequence[Slot], values: Mapping[str, float]) -> Array:
             for slot in slots
         ]
     )
+
+
+def estimates_in(slots: Sequence[Slot], memory: Array) -> dict[str, float]:
+    """By label, the estimates of states that a memory holds."""
+    pairs = zip(slots, memory.tolist(), strict=False)
+    return {slot.label: value + slot.start for slot, value in pairs if slot.role == "estimate"}
 
 
 class Outcome(NamedTuple):

@@ -9,6 +9,7 @@ from .._base import tolerances as tol
 from .._base.arrays import Array
 from .._base.errors import SolverError
 from .._base.lp import LinearProgram
+from .._base.tables import counted
 from .._design.ingredients import LocalDesign
 from .._design.region import trajectories
 from .._design.target import Target
@@ -56,7 +57,7 @@ def why_no_steady_state(design: LocalDesign, target: Target, d: Array) -> str:
         f"{data.measured_labels[i]} = {d[i] + data.measured_operating[i]:.6g}"
         for i in np.flatnonzero(pushes > tol.OPTIMALITY * pushes.max())
     )
-    limits = " and ".join(model.limit(row)[0] for row in np.flatnonzero(prices > tol.RESIDUAL))
+    limits = " and ".join(model.limit(row).text for row in np.flatnonzero(prices > tol.RESIDUAL))
     text = f"no steady state balances the measured disturbance {loads} within the limit {limits}"
     if tube_matters:
         return f"{text}, less the tube's share of it. Widen the limit, or {_SMALLER_TUBE}."
@@ -96,10 +97,7 @@ class _Start:
 
     def without_tube(self) -> "_Start":
         model = self.design.model
-        tube, bounds = (
-            no_tube(*model.B.shape),
-            1 - np.pad(model.data.reserve, (0, len(model.input_rows))),
-        )
+        tube, bounds = no_tube(*model.B.shape), 1 - model.reserve
         return replace(self, design=replace(self.design, tube=tube, bounds=bounds))
 
 
@@ -123,7 +121,7 @@ def _from_inside(start: _Start) -> str:
             "no plan ends exactly at the target, because no input moves some of its modes. Use "
             "terminal='lqr'."
         )
-    limits = ", ".join(model.limit(row)[0] for row in np.flatnonzero(prices > tol.RESIDUAL))
+    limits = ", ".join(model.limit(row).text for row in np.flatnonzero(prices > tol.RESIDUAL))
     return (
         f"no plan reaches the terminal set, even with a horizon of {length}. The "
         f"{'input ' * inputs_alone}limits {limits} would have to be {100 * excess:.3g} % wider. "
@@ -146,12 +144,12 @@ def _limits_at_fault(start: _Start, failing: int) -> str:
         needed[row] = False
         needed[row] = not start.fails(failing, needed)
     first = int(np.argmax((prices * needed)[: len(model.state_rows)]))
-    others = [model.limit(row)[0] for row in np.flatnonzero(needed) if row != first]
-    text = f"the limit {model.limit(first)[0]}"
+    others = [model.limit(row).text for row in np.flatnonzero(needed) if row != first]
+    text = f"the limit {model.limit(first).text}"
     if tube_matters:
         text += f", less the {100 * (1 - design.bounds[first]):.2g} % that the tube keeps free,"
     step = failing - 1
-    text += " cannot be met " + (f"in {step} sample{'s' * (step > 1)}" if step else "now")
+    text += " cannot be met " + (f"in {counted(step, 'sample')}" if step else "now")
     if others:
         text += f" with {' and '.join(others)}"
     elif step:

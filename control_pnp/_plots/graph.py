@@ -18,7 +18,7 @@ from .._base.errors import ModelError
 from .._base.labelled import by_label
 from .._base.polytope import intercepts
 from .._model.network import Network
-from .._model.subsystem import COUPLINGS, LIMITS, STATES, Subsystem
+from .._model.subsystem import COUPLINGS, STATES, Subsystem, limits_of
 from .common import LEGEND_ABOVE, Style, axes_grid, control_plot
 
 _MOST_LABELLED = 25
@@ -133,7 +133,7 @@ def _draw_shared(panel: Axes, network: Network, places: Mapping[str, Array]) -> 
 
 def _ranges(part: Subsystem, kind: int) -> Array:
     """For each signal of a kind, the distance from its operating value to its limit."""
-    limits = getattr(part, LIMITS[kind])
+    limits = limits_of(part, kind)
     return intercepts(limits.A, limits.b - limits.A @ part.operating_point[kind])
 
 

@@ -11,7 +11,7 @@ from .._model.network import Network
 from .._model.signals import Signals
 from .._model.start import starting
 from .._model.subsystem import DISTURBANCES, INPUTS, STATES
-from .._network.policy import Outcome, Policy
+from .._network.policy import Outcome, Policy, estimates_in
 from .causes import Sample, cause
 from .plants import TruePlant
 from .records import Run, Trace
@@ -213,10 +213,7 @@ class Phase:
         if not (self._loop.misestimated and self.network.has_sensors and (on_model or not step)):
             return
         states = self.network.signals[STATES]
-        pairs = zip(self.slots, memory, strict=False)
-        estimates = {
-            slot.label: value + slot.start for slot, value in pairs if slot.role == "estimate"
-        }
+        estimates = estimates_in(self.slots, memory)
         estimate = [
             estimates.get(label, true) for label, true in zip(states.labels, x, strict=True)
         ]

@@ -11,7 +11,7 @@ from .._base.arrays import Array
 from .._base.polytope import Polytope, describe, unit
 from .._model.assembly import limit_rows
 from .._model.network import Network
-from .._model.subsystem import INPUTS, LIMITS, labels, rate_labels
+from .._model.subsystem import INPUTS, labels, limits_of, rate_labels
 
 
 class Violation(NamedTuple):
@@ -44,7 +44,7 @@ def violations(network: Network, kind: int, time: Array, values: Array) -> list[
     found = []
     for i, excess in _excesses(rows.A, rows.b, room, values):
         name, row = rows.origins[i]
-        normal = getattr(network[name], LIMITS[kind]).A[row]
+        normal = limits_of(network[name], kind).A[row]
         found.append(_violation(name, normal, rows.b[i], labels(network[name], kind), time, excess))
     return found
 
